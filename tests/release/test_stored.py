@@ -1,0 +1,116 @@
+"""Files that version 1 of the format wrote. Every later release must open them: never make them again."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import diffgraph_fast as dg
+from diffgraph_fast.cli import main
+from diffgraph_fast.models.paper import PaperNetwork
+from diffgraph_fast.training.loop import Recipe, Run, train
+from diffgraph_fast.training.objectives import NoiseError
+from tests.exact import gaussian, relative_error
+
+STORED = Path(__file__).parents[1] / "stored" / "v1"
+# Exact in binary, since a checkpoint knows its data and its schedule by their bits.
+ROWS = (torch.arange(24.0).view(12, 2) * 5 % 16 - 8) / 8
+SCHEDULE = dg.Schedule(torch.ones(12), torch.arange(1, 13) / 32)
+
+
+def expected(name):
+    records = (json.loads((STORED / file).read_text()) for file in ("expected.json", "pickles.json"))
+    return next(record[name] for record in records if name in record)
+
+
+def unpickled(name):
+    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+
+
+def assert_same_edges(graph, edges):
+    assert [list(edge[:2]) for edge in graph.edges_] == [edge[:2] for edge in edges]
+    for (_, _, *values), (_, _, *stored) in zip(graph.edges_, edges, strict=True):
+        assert values == pytest.approx(stored, abs=1e-5)
+
+
+def outputs(model):
+    x = torch.arange(2.0 * model.dim).sin().view(2, *model.shape)
+    return model(x, torch.tensor([2, 11])).detach().flatten()
+
+
+def sample_levels(checkpoint):
+    return dg.hessian_stats(
+        gaussian(2, schedule=SCHEDULE), ROWS, levels=[4, 9], n_trajectories=256, checkpoint=checkpoint
+    )
+
+
+def train_network(checkpoint):
+    model, run = (
+        PaperNetwork((2,), SCHEDULE, width=4, depth=1),
+        Run(0, False, checkpoint / "training.safetensors"),
+    )
+    train(model, NoiseError(SCHEDULE, 11, ROWS.device), ROWS, Recipe(steps=3, batch=4, rate=0.01), run)
+    return model
+
+
+@pytest.mark.parametrize("name", ["table", "paper", "pixels", "unet"])
+def test_models(name):
+    assert relative_error(outputs(dg.load_model(STORED / f"{name}.safetensors")), expected(name)) < 1e-4
+
+
+def test_statistics():
+    stats = dg.load_stats(STORED / "stats.safetensors")
+    assert (stats.levels, stats.noise, stats.n_anchors) == ((4, 9), (5 / 32, 10 / 32), 12)
+    assert relative_error(stats.mean.flatten(), expected("stats")) < 1e-5
+
+
+def test_checkpoints(tmp_path):
+    folder = shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
+    assert torch.equal(sample_levels(folder).mean[0], dg.load_stats(STORED / "stats.safetensors").mean[0])
+    # The network starts from other random weights each time, so these can only come from the file.
+    assert relative_error(outputs(train_network(folder)), expected("trained")) < 1e-4
+
+
+def test_a_pickled_estimator():
+    graph = unpickled("estimator")
+    assert_same_edges(graph.reselect(), expected("edges"))
+    assert relative_error(graph.edge_hessian("a", "b")[:40], expected("edge_hessian")) < 0.02
+    assert [list(edge[:2]) for edge in graph.reselect("kmeans").edges_] == expected("kmeans")
+    assert_same_edges(pickle.loads(pickle.dumps(graph)).reselect("auto", fdr=0.01), expected("edges"))
+    assert graph.constant_columns_ == ["flat"] and graph.to_networkx().has_edge("a", "b")
+    assert dg.hessian_stats(graph.model_, torch.zeros(2, 6), levels=[3]).mean[0, 0, 1] < -0.5
+    assert graph.fit(pd.read_csv(STORED / "table.csv")).adjacency_[0, 1]
+
+
+def test_a_pickled_estimator_of_images():
+    graph = unpickled("image-estimator")
+    assert_same_edges(graph.reselect(), expected("image edges"))
+    assert relative_error(graph.edge_hessian(0, 1, level=25)[:20], expected("image edge_hessian")) < 0.15
+
+
+def test_a_pickled_covariance_takes_more_rows():
+    rows = pd.read_csv(STORED / "table.csv").to_numpy()
+    covariance = unpickled("covariance").update(rows[100:].astype("float32")).covariance
+    assert relative_error(covariance, np.cov(rows, rowvar=False)) < 1e-6
+
+
+def test_a_pickled_adapter():
+    model = unpickled("adapter")
+    assert model.prediction == "x0"
+    assert model(torch.ones(2), torch.tensor([0, 1])).tolist() == [0.25, 0.5]
+
+
+def test_a_results_folder_opens_and_is_overwritten(tmp_path, capsys):
+    folder = shutil.copytree(STORED / "results-folder", tmp_path / "out")
+    assert dg.select_graph(dg.load_stats(folder / "stats.safetensors"))[0, 1]
+    assert dg.load_model(folder / "model.safetensors").shape == (2,)
+    command = ["fit", str(STORED / "table.csv"), "--columns=a,c", "--model=pairwise", f"--out={folder}"]
+    assert main(command) == 1 and "--overwrite" in capsys.readouterr().err
+    assert main([*command, "--overwrite"]) == 0
+    # The new graph has no edge to draw, so only the old folder's checksums can have removed this.
+    assert not (folder / "edge.png").exists()

@@ -1,0 +1,60 @@
+"""What a release offered must stay. Adding is free."""
+
+import importlib
+import json
+from pathlib import Path
+
+import pytest
+
+import diffgraph_fast as dg
+from tests.release import surface
+
+RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")}
+
+
+def broken_calls(released, current):
+    """The parameters by which a call that suited `released` would now fail, or mean something else."""
+    broken = [
+        parameter[0]
+        for position, parameter in enumerate(released)
+        if parameter not in (current if parameter[1] == "KEYWORD_ONLY" else current[position : position + 1])
+    ]
+    required = [name for name, kind, default in current if default is None and not kind.startswith("VAR_")]
+    return broken + [name for name in required if name not in [parameter[0] for parameter in released]]
+
+
+def test_a_changed_signature_is_noticed():
+    x, y, seed = ["x", "POSITIONAL_ONLY", None], ["y", "POSITIONAL_ONLY", "1"], ["seed", "KEYWORD_ONLY", "0"]
+    assert not broken_calls([x, seed], [x, y, seed])
+    assert broken_calls([x, y], [y, x]) == ["x", "y"]
+    assert broken_calls([x, seed], [x]) == broken_calls([seed], [["seed", "KEYWORD_ONLY", "1"]]) == ["seed"]
+    assert broken_calls([], [x]) == ["x"]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_signatures(release):
+    current = surface.names()
+    for name, parameters in RELEASES[release].items():
+        if name.startswith("dg"):
+            assert not broken_calls(parameters, current[name]), name
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_flags(release):
+    released, current = RELEASES[release], surface.flags()
+    for name, flag in released.items():
+        if not name.startswith("dg"):
+            assert set(flag["choices"]) <= set(current[name]["choices"]), name
+            assert current[name] | {"choices": flag["choices"]} == flag, name
+    commands = {name.rpartition(" ")[0] for name in released}
+    for name in current.keys() - released.keys():
+        assert not (current[name]["required"] and name.rpartition(" ")[0] in commands), name
+
+
+def test_an_edge_unpacks_into_six_values():
+    assert tuple(dg.Edge("a", "b", 2.0, 1, 0.0, None)) == ("a", "b", 2.0, 1, 0.0, None)
+
+
+@pytest.mark.parametrize("module", ["datasets", "metrics", "plots", "tables"])
+def test_modules_are_imported_by_name(module):
+    assert importlib.import_module(f"diffgraph_fast.{module}") is getattr(dg, module)
