@@ -19,8 +19,8 @@ import diffgraph_fast as dg
 from benchmarks import study_report
 from benchmarks.families import DISCRETISERS, FAMILIES, PAPER_FAMILIES, Sample
 from benchmarks.glasso import glasso_ebic
-from diffgraph_fast.atomic import atomic_path
-from diffgraph_fast.marginals import normal_scores
+from diffgraph_fast.helpers.atomic import atomic_path
+from diffgraph_fast.prepare.marginals import normal_scores
 from diffgraph_fast.selection.confirm import tested_q_values
 
 SIZES = (100, 200, 300, 400, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import diffgraph_fast as dg
 from benchmarks.families import DISCRETISERS, OTHER_FAMILIES, PAPER_FAMILIES
-from diffgraph_fast.atomic import atomic_path
+from diffgraph_fast.helpers.atomic import atomic_path
 
 DISCRETE_BASES = ("independent", "gaussian_0.7", "copula")
 _GRID_FAMILIES, _GRID_SIZES = list(PAPER_FAMILIES)[:4], [100, 200, 300, 500, 1000]

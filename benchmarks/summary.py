@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.baselines import RECIPE_CALLS
-from diffgraph_fast.atomic import atomic_path
+from diffgraph_fast.helpers.atomic import atomic_path
 
 Figures = dict[str, float]
 

@@ -7,8 +7,8 @@ import torch
 import diffgraph_fast as dg
 from benchmarks.baselines import SCHEDULE, Tuned, literal_hessians, literal_training
 from benchmarks.families import three_way
-from diffgraph_fast.marginals import normal_scores
 from diffgraph_fast.models.paper import PaperNetwork
+from diffgraph_fast.prepare.marginals import normal_scores
 from tests.exact import off_diagonal, relative_error
 
 X, TRUTH = dg.datasets.copula(5000, seed=1000)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import datasets, metrics, plots, tables
     from .adapters import conditioned, from_denoiser, from_diffusers, from_score
-    from .ancestral import sample
+    from .engine.ancestral import sample
     from .engine.hessians import hessian_at, hessian_stats
     from .engine.stats import HessianStats, load_stats
     from .estimator import DiffusionGraph
@@ -48,7 +48,7 @@ __all__ = [
 # Names load on first use, so that `diffgraph-fast --help` does not wait for torch.
 _HOMES = {
     "adapters": ("conditioned", "from_denoiser", "from_diffusers", "from_score"),
-    "ancestral": ("sample",),
+    "engine.ancestral": ("sample",),
     "engine.hessians": ("hessian_at", "hessian_stats"),
     "engine.stats": ("HessianStats", "load_stats"),
     "estimator": ("DiffusionGraph",),

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .checks import check_integer
+from .helpers.checks import check_integer
 
 __all__ = ["butterfly", "copula", "gaussian_pairs", "three_variables"]
 

@@ -1,40 +1,35 @@
 """The scikit-learn estimator."""
 
-import dataclasses
 import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from .checks import as_rows, check_choice, check_integer
-from .columns import check_numeric, finite_rows, modelled_columns
 from .engine.hessians import checked_levels, hessian_at, hessian_stats
 from .engine.sampler import Settings
-from .engine.stats import HessianStats
+from .engine.stats import widened
+from .helpers.checks import check_choice, check_integer
+from .helpers.storage import PathLike
+from .helpers.text import column_names
 from .kernels.registry import get_backend
-from .marginals import Floats, normal_scores
-from .models.subset import ColumnSubset
+from .prepare.marginals import Floats
+from .prepare.rows import checked_rows
+from .recipes import recipe_for
 from .schedule import Schedule
-from .selection.confirm import Confirmation, confirm
 from .selection.edges import describe_edges
 from .selection.rules import check_rule, edge_scores, select_graph
-from .storage import PathLike
 from .tables import Table
-from .training.fit import MIN_ROWS, fit_score
+from .training.fit import fit_score
 
 if TYPE_CHECKING:
     import networkx
 
-# Neighbouring levels say nearly the same, and low ones blur the graph least.
-_LEVELS = (1, 2, 4, 6, 9, 12, 15, 19, 24, 30)
-# On images, the sampling error at lower levels lifts every pair of pixels that vary above the background.
-_IMAGE_LEVELS, _IMAGE_TRAJECTORIES = (25, 30, 35), 512
 _KEPT_ROWS = 1000
 
 
@@ -158,46 +153,36 @@ class DiffusionGraph(BaseEstimator):
             if hasattr(self, fitted):
                 delattr(self, fitted)
         device = self._device(X)
-        rows, shape = self._validated(X)
-        images = len(shape) > 1
-        self.image_shape_ = shape if images else None
-        self._check_settings(rows.shape[1], device)
+        check_choice("missing", self.missing, ("raise", "drop"))
+        rows = checked_rows(self, X, self.missing == "drop")
+        self.image_shape_ = rows.shape if len(rows.shape) > 1 else None
+        recipe = recipe_for(self.image_shape_)
+        levels = checked_levels(Schedule.linear(), recipe.LEVELS if self.levels is None else self.levels)
+        self._check_settings(self.n_features_in_, levels, device)
         self.seed_ = self._seed()
         rng = np.random.default_rng(self.seed_)
-
-        varying = rows.max(axis=0) > rows.min(axis=0)
-        if not varying.any():
-            raise ValueError("every column of X is constant")
-        self.constant_columns_ = [self._names[column] for column in np.flatnonzero(~varying)]
-        columns = (
-            np.arange(rows.shape[1])
-            if images
-            else modelled_columns(rows, np.flatnonzero(varying), self._names)
-        )
-        table = rows if images else rows[:, columns]
-        raw = self.marginals == "raw" or (images and self.marginals == "auto")
-        data = as_rows("X", table if raw else normal_scores(table, rng)).to(device)
-        data = data.view(-1, *shape) if images else data
-
         common: dict[str, Any] = {"checkpoint": self.checkpoint, "progress": self.progress}
-        model = fit_score(data, self.model, self.steps, self.seed_, **common)
-        shuffled = rng.permutation(len(rows))
-        anchors = data[shuffled[: self.n_anchors]]
-        stats = hessian_stats(model, anchors, levels=self._levels, **self._sampling(), **common)
 
-        self._confirmation: Confirmation | None = None
-        if self.selection == "auto" and not images:
+        prepared = recipe.prepare(rows, self.marginals, rng)
+        data = prepared.data.to(device)
+
+        model = fit_score(data, self.model, self.steps, self.seed_, **common)
+
+        shuffled = rng.permutation(len(data))
+        anchors = data[shuffled[: self.n_anchors]]
+        stats = hessian_stats(model, anchors, levels=levels, **self._sampling(), **common)
+
+        self._confirmation = None
+        if self.selection == "auto":
             higher_order = self.model == "auto" and model.options["width"] > 0
-            q_values, beyond_doubt = confirm(table, stats, higher_order, rng, self.progress)
-            self._confirmation = Confirmation(
-                _widened(q_values, columns, len(varying), 1.0),
-                _widened(beyond_doubt, columns, len(varying), False),
-            )
-        self._columns, self._inner_model = columns, model
-        self._kept_rows, self._kept_data = rows[shuffled[:_KEPT_ROWS]], data[shuffled[:_KEPT_ROWS]]
-        self.n_samples_ = len(rows)
-        self.model_ = model if images else ColumnSubset(shape, model.schedule, model, columns.tolist()).eval()
-        self.stats_ = _widened_stats(stats, columns, varying)
+            self._confirmation = recipe.confirmation(rows, prepared, stats, higher_order, rng, self.progress)
+
+        self._columns, self._inner_model = prepared.columns, model
+        self._kept_rows, self._kept_data = rows.values[shuffled[:_KEPT_ROWS]], data[shuffled[:_KEPT_ROWS]]
+        self.n_samples_ = len(data)
+        self.constant_columns_ = [rows.names[column] for column in np.flatnonzero(~prepared.varying)]
+        self.model_ = recipe.whole_model(model, prepared)
+        self.stats_ = widened(stats, prepared.columns, prepared.varying)
         self.scores_ = edge_scores(self.stats_)
         return self.reselect()
 
@@ -225,7 +210,7 @@ class DiffusionGraph(BaseEstimator):
             self.adjacency_ = self._confirmation.graph(fdr)
         self.selection, self.fdr, self.level, self.threshold = selection, fdr, level, threshold
         q_values = None if self._confirmation is None else self._confirmation.q_values
-        self.edges_ = describe_edges(self.adjacency_, self.scores_, self.stats_, q_values, self._names)
+        self.edges_ = describe_edges(self.adjacency_, self.scores_, self.stats_, q_values, column_names(self))
         return self
 
     def edge_hessian(self, source: str | int, target: str | int, *, level: int = 6) -> Floats:
@@ -255,7 +240,7 @@ class DiffusionGraph(BaseEstimator):
 
         check_is_fitted(self)
         graph = networkx.Graph()
-        graph.add_nodes_from(self._names)
+        graph.add_nodes_from(column_names(self))
         for edge in self.edges_:
             fields = {name: value for name, value in edge._asdict().items() if value is not None}
             graph.add_edge(fields.pop("source"), fields.pop("target"), **fields)
@@ -269,56 +254,23 @@ class DiffusionGraph(BaseEstimator):
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
 
-    @property
-    def _names(self) -> list[str | int]:
-        return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
-
-    @property
-    def _levels(self) -> tuple[int, ...]:
-        default = _IMAGE_LEVELS if self.image_shape_ else _LEVELS
-        return checked_levels(Schedule.linear(), default if self.levels is None else self.levels)
-
     def _column_number(self, column: str | int) -> int:
         if not isinstance(column, str):
             return check_integer("a column number", column, 0, self.n_features_in_ - 1)
-        if column not in self._names:
+        if column not in column_names(self):
             raise ValueError(f"there is no column named {column!r}")
-        return self._names.index(column)
+        return column_names(self).index(column)
 
     def _device(self, X: object) -> torch.device:
         if self.device is None:
             return X.device if isinstance(X, torch.Tensor) else default_device()
         return torch.empty(0, device=self.device).device
 
-    def _validated(self, X: Any) -> tuple[Floats, tuple[int, ...]]:
-        """Complete, flattened rows, and the shape that a row had."""
-        check_choice("missing", self.missing, ("raise", "drop"))
-        if isinstance(X, torch.Tensor):
-            X = X.detach().to("cpu", torch.promote_types(X.dtype, torch.float32)).numpy()
-        check_numeric(X)
-        names = None
-        if isinstance(X, Table):
-            X, names = X.values, X.names
-        shape = tuple(getattr(X, "shape", ())[1:])
-        if len(shape) > 1:
-            X = np.reshape(X, (len(X), -1))
-        # Tables are ranked in float64. Images are many and go to the model as they are.
-        dtype = np.float32 if len(shape) > 1 else np.float64
-        rows = validate_data(self, X, dtype=dtype, ensure_all_finite=False, ensure_min_features=2)
-        if names is not None:
-            self.feature_names_in_ = np.array(names, dtype=object)
-        rows = finite_rows(rows, self._names, self.missing == "drop")
-        if len(rows) < MIN_ROWS:
-            raise ValueError(
-                f"X has too few complete rows (n_samples={len(rows)}): at least {MIN_ROWS} are needed"
-            )
-        return rows, shape or rows.shape[1:]
-
-    def _check_settings(self, dim: int, device: torch.device) -> None:
+    def _check_settings(self, dim: int, levels: tuple[int, ...], device: torch.device) -> None:
         """Refuse now what would otherwise be refused after training."""
         check_choice("marginals", self.marginals, ("auto", "normal", "raw"))
         check_integer("n_anchors", self.n_anchors, 1)
-        _check_selection(self.selection, self.fdr, self.level, self.threshold, self._levels)
+        _check_selection(self.selection, self.fdr, self.level, self.threshold, levels)
         Settings.resolve(dim, self.sampler, self.variance_reduction, self.n_trajectories, 0)
         if self.backend != "auto":
             get_backend(self.backend, device)
@@ -335,9 +287,7 @@ class DiffusionGraph(BaseEstimator):
     def _sampling(self) -> dict[str, Any]:
         names = ("sampler", "variance_reduction", "n_trajectories", "backend", "memory_limit")
         options = {name: getattr(self, name) for name in names}
-        if self.image_shape_ and self.variance_reduction and self.n_trajectories is None:
-            options["n_trajectories"] = _IMAGE_TRAJECTORIES
-        return {"seed": self.seed_, **options}
+        return recipe_for(self.image_shape_).sampling({"seed": self.seed_, **options})
 
 
 def default_device() -> torch.device:
@@ -351,23 +301,3 @@ def _check_selection(
     if not isinstance(fdr, numbers.Real) or not 0 < fdr < 1:
         raise ValueError(f"fdr must be above 0 and below 1, not {fdr!r}")
     check_rule(selection, level, threshold, levels)
-
-
-def _widened(matrix: NDArray, columns: NDArray[np.intp], dim: int, fill: float) -> NDArray:
-    """A matrix over `columns` as one over all columns, with `fill` for the rest."""
-    whole = np.full((dim, dim), fill, dtype=matrix.dtype)
-    whole[np.ix_(columns, columns)] = matrix
-    return whole
-
-
-def _widened_stats(
-    stats: HessianStats, columns: NDArray[np.intp], varying: NDArray[np.bool_]
-) -> HessianStats:
-    device = stats.mean.device
-    index, keep = torch.as_tensor(columns, device=device), torch.as_tensor(varying, device=device)
-    arrays: dict[str, Any] = {}
-    for name in ("mean_abs", "std_abs", "mean"):
-        whole = stats.mean.new_zeros(len(stats.levels), len(varying), len(varying))
-        whole[:, index[:, None], index] = getattr(stats, name)
-        arrays[name] = whole.mul_(keep[:, None] & keep)
-    return dataclasses.replace(stats, **arrays)

@@ -7,18 +7,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .checks import check_choice, check_integer, check_seed
+from .helpers.checks import check_choice, check_integer, check_seed, is_finite
 from .kernels.finish import mirror_lower
 from .kernels.interface import Moments, NoiseKey, Step
 from .kernels.registry import BACKENDS, get_backend
 
 _COUNTER = 2**32
 _UP_TO_FLOAT32 = (torch.float32, torch.float16, torch.bfloat16)
-
-
-def is_finite(values: Tensor) -> bool:
-    """In one pass, and with no temporary as large as `values`."""
-    return bool(torch.stack(torch.aminmax(values)).isfinite().all())
 
 
 def fused_step(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from diffgraph_fast import datasets
-from diffgraph_fast.marginals import normal_scores
+from diffgraph_fast.prepare.marginals import normal_scores
 
 
 @pytest.mark.parametrize(

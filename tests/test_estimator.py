@@ -12,8 +12,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import diffgraph_fast as dg
 from benchmarks.families import FAMILIES
-from diffgraph_fast.marginals import normal_scores
 from diffgraph_fast.metrics import hamming_distance
+from diffgraph_fast.prepare.marginals import normal_scores
 
 NAMES = ["cause", "falls", "spreads", "alone"]
 

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from .. import __version__
 from . import demo, fit, images
-from .console import tell
+from .console import in_shell_terms, tell
 
 _DEBUG_VARIABLE = "DIFFGRAPH_DEBUG"
 # As a shell reports a process that SIGINT or SIGPIPE ended.
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     tell_once = functools.cache(tell)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: tell_once("warning", str(message))
+            warnings.showwarning = lambda message, *_, **__: tell_once("warning", in_shell_terms(message))
             status = _run(argv)
         print(end="", flush=True)
     except KeyboardInterrupt:
@@ -95,7 +95,7 @@ def _explanation(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError):
-        return str(error) or "out of memory"
+        return in_shell_terms(error) or "out of memory"
     if isinstance(error, ValueError | OSError | ImportError | RuntimeError | ArithmeticError):
-        return str(error)
+        return in_shell_terms(error)
     return f"{type(error).__name__}: {error} (set {_DEBUG_VARIABLE}=1 for the traceback)"

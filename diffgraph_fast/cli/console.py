@@ -2,7 +2,12 @@
 
 import sys
 
-from ..output.text import visible
+from ..helpers.text import visible
+from ..helpers.trouble import Trouble
+
+
+def in_shell_terms(message: object) -> str:
+    return message.for_shell() if isinstance(message, Trouble) else str(message)
 
 
 def tell(kind: str, message: object) -> None:

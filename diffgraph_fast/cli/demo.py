@@ -2,7 +2,8 @@
 
 import argparse
 
-from ..output.text import aligned, summary
+from ..helpers.text import aligned
+from ..output.text import summary
 
 _ROWS, _COLUMNS = 1000, 20
 

@@ -7,8 +7,9 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..helpers.text import aligned, visible
 from ..output.folder import output_folder
-from ..output.text import EDGE_HEADINGS, aligned, edge_cells, summary, visible
+from ..output.text import EDGE_HEADINGS, edge_cells, summary
 from .console import tell
 from .run_options import add_run_options, check_run_options
 from .table_options import add_table_options, table_from_options
@@ -16,17 +17,6 @@ from .table_options import add_table_options, table_from_options
 if TYPE_CHECKING:
     from ..estimator import DiffusionGraph
     from ..tables import Table
-
-# The library's remedies, and the same in terms of flags.
-_REMEDIES = {
-    "leave one of them out": "leave one of them out with --exclude",
-    "use another folder": "give --checkpoint another folder",
-    "every column of X": "every column",
-    "X has": "the table has",
-    "n_samples=": "",
-    "use model='mlp'": "use --model mlp, or choose some with --columns",
-    "raise memory_limit, or use fewer levels, points or variables": "choose fewer columns with --columns",
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,7 +48,9 @@ def run(args: argparse.Namespace) -> int:
             tell("note", note)
         graph = _fitted(table, args)
         if graph.constant_columns_:
-            notes.append(f"constant, so without edges: {', '.join(map(repr, graph.constant_columns_))}")
+            from ..prepare.columns import constant_columns_note
+
+            notes.append(constant_columns_note(graph.constant_columns_).for_shell())
             tell("note", notes[-1])
         if folder:
             from ..output.results import write_results
@@ -96,11 +88,6 @@ def _fitted(table: Table, args: argparse.Namespace) -> DiffusionGraph:
         return graph.fit(table)
     except BackendUnavailableError as error:
         raise ValueError(f"{error}: choose another --backend (diffgraph-fast doctor lists them)") from error
-    except (ValueError, MemoryError) as error:
-        message = str(error)
-        for remedy, with_flag in _REMEDIES.items():
-            message = message.replace(remedy, with_flag)
-        raise ValueError(message) from error
 
 
 def _check_device(name: str) -> None:

@@ -6,9 +6,9 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..extras import require
+from ..helpers.extras import require
+from ..helpers.text import visible
 from ..output.folder import output_folder
-from ..output.text import visible
 from .run_options import add_run_options, check_run_options
 
 if TYPE_CHECKING:
@@ -110,20 +110,21 @@ def _chosen_pixel(given: list[int] | None, height: int, width: int) -> tuple[int
 
 
 def _write(graph: DiffusionGraph, folder: Path, training: NDArray, pixel: tuple[int, int]) -> None:
-    from ..ancestral import sample
+    from ..engine.ancestral import sample
     from ..output.exports import write_edges
-    from ..output.image_plots import write_graph_figure, write_samples_figure
+    from ..plots.pixels import graph_figure, samples_figure
 
     write_edges(graph, folder / "edges.csv")
     graph.model_.save(folder / "model.safetensors")
     graph.stats_.save(folder / "stats.safetensors")
-    write_graph_figure(folder / "graph.png", graph.adjacency_, graph.scores_, training.shape[1:], pixel)
+    figure = graph_figure(graph.adjacency_, graph.scores_, training.shape[1:], pixel)
+    figure.savefig(folder / "graph.png", dpi=100)
     drawn = sample(graph.model_, _SAMPLES, seed=graph.seed_).cpu().numpy()
-    write_samples_figure(folder / "samples.png", training[:_SAMPLES], drawn)
+    samples_figure(training[:_SAMPLES], drawn).savefig(folder / "samples.png", dpi=100)
 
 
 def _edge_lines(graph: DiffusionGraph, shape: tuple[int, ...]) -> list[str]:
-    from ..output.image_plots import DISTANT, edges_by_direction
+    from ..plots.pixels import DISTANT, edges_by_direction
 
     counts = {name: len(ends) for name, ends in edges_by_direction(graph.adjacency_, shape).items()}
     total = sum(counts.values())

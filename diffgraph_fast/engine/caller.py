@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import check_choice
+from ..helpers.checks import check_choice
 from ..schedule import Schedule
 from .plan import PREDICTIONS
 

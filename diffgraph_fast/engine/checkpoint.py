@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import storage
+from ..helpers import storage
 from .caller import Caller
 from .sampler import Settings
 

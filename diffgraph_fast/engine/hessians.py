@@ -9,13 +9,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..checks import as_rows, check_integer
+from ..helpers.checks import as_rows, check_integer
+from ..helpers.progress import progress_bar
+from ..helpers.storage import PathLike
 from ..kernels.finish import hessians, mirror_lower
 from ..kernels.interface import Fold, NoiseKey, Step
 from ..kernels.registry import get_backend
-from ..progress import progress_bar
 from ..schedule import Schedule
-from ..storage import PathLike
 from .caller import Caller, Model
 from .checkpoint import LevelCheckpoint, job_identity
 from .plan import Plan

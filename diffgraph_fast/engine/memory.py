@@ -7,6 +7,7 @@ from typing import NamedTuple
 import psutil
 import torch
 
+from ..helpers.trouble import Terms, TooLargeError
 from ..kernels.interface import Control
 
 _MIB = 2**20
@@ -68,10 +69,13 @@ def spare_bytes(footprint: Footprint, memory_limit: int | None, device: torch.de
     needed = sum(footprint)
     if needed > limit:
         source = "memory_limit is" if memory_limit else "the default memory_limit, from what is free, is"
-        raise MemoryError(
+        raise TooLargeError(
             f"this job needs at least {size_text(needed)} ({needed} bytes), of which "
-            f"{size_text(footprint.results)} is its result, but {source} {size_text(limit)}: "
-            "raise memory_limit, or use fewer levels, points or variables"
+            f"{size_text(footprint.results)} is its result, but {source} {size_text(limit)}",
+            Terms(
+                "raise memory_limit, or use fewer levels, points or variables",
+                "use smaller images, or choose fewer of a table's columns with --columns",
+            ),
         )
     return limit - footprint.results - footprint.fixed
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..checks import check_choice, check_integer, check_seed
+from ..helpers.checks import check_choice, check_integer, check_seed
 from ..kernels.finish import regress
 from ..kernels.interface import Backend, Control, Moments, NoiseKey
 from .activations import activation_bytes

@@ -1,10 +1,14 @@
 """The result of `hessian_stats`."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from .. import storage
+from ..helpers import storage
 
 _ARRAYS = ("mean_abs", "std_abs", "mean")
 
@@ -55,3 +59,15 @@ def load_stats(path: storage.PathLike) -> HessianStats:
     tensors, details = storage.read(path, "statistics")
     details.update(tensors, levels=tuple(details["levels"]), noise=tuple(details["noise"]))
     return HessianStats(**details)
+
+
+def widened(stats: HessianStats, columns: NDArray[np.intp], varying: NDArray[np.bool_]) -> HessianStats:
+    """Statistics of `columns` as those of all columns, with zeros for any that is not `varying`."""
+    device = stats.mean.device
+    index, keep = torch.as_tensor(columns, device=device), torch.as_tensor(varying, device=device)
+    arrays: dict[str, Any] = {}
+    for name in _ARRAYS:
+        whole = stats.mean.new_zeros(len(stats.levels), len(varying), len(varying))
+        whole[:, index[:, None], index] = getattr(stats, name)
+        arrays[name] = whole.mul_(keep[:, None] & keep)
+    return replace(stats, **arrays)

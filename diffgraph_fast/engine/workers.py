@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import storage
+from ..helpers import storage
 from ..kernels.interface import Fold
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
-from .. import storage
+from ..helpers import storage
 from ..kernels.program import Program
 from ..schedule import Schedule
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from .. import storage
+from ..helpers import storage
 from ..schedule import Schedule
 from .base import ScoreModel
 from .compact import CompactScore

@@ -1,1 +1,1 @@
-"""What a fit leaves behind: files, pictures and the report."""
+"""What a fit leaves behind: the results folder, its exports and its report."""

@@ -6,8 +6,8 @@ from pathlib import Path
 import networkx
 
 from ..estimator import DiffusionGraph
+from ..helpers.text import visible
 from ..selection.edges import Edge
-from .text import visible
 
 _FORMULA_MARKS = ("=", "+", "-", "@")
 

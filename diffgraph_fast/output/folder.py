@@ -3,7 +3,8 @@
 import hashlib
 import json
 import os
-import tempfile
+import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -43,14 +44,43 @@ def output_folder(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Pat
         _check_free(folder, _USUAL_NAMES, overwrite)
         if not os.access(folder, os.W_OK):
             raise PermissionError(f"cannot write in {folder}: choose another --out")
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
-            yield Path(staging)
-            _publish(Path(staging), folder, overwrite)
+        _clear_dead_runs(folder)
+        with _staging_folder(folder / f".partial-{uuid.uuid4().hex[:8]}") as staging:
+            staging.mkdir()
+            yield staging
+            _publish(staging, folder, overwrite)
     except BaseException:
         with suppress(OSError):
             for parent in created:
                 parent.rmdir()
         raise
+
+
+@contextmanager
+def _staging_folder(staging: Path) -> Iterator[Path]:
+    """Own `staging` through a lock, which the system frees however a run ends, and then delete both."""
+    from filelock import FileLock
+
+    lock = FileLock(f"{staging}.lock")
+    lock.acquire(timeout=0)
+    try:
+        yield staging
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+        lock.release()
+        with suppress(OSError):
+            os.unlink(lock.lock_file)
+
+
+def _clear_dead_runs(folder: Path) -> None:
+    for staging in folder.glob(".partial-????????"):
+        # A live run's lock raises TimeoutError, which is an OSError.
+        with suppress(OSError):
+            # Release 7b76ea2 took no lock, so its leftovers are known by what they hold.
+            results_only = all(file.name in _USUAL_NAMES or file.name[0] == "." for file in staging.iterdir())
+            if results_only or Path(f"{staging}.lock").exists():
+                with _staging_folder(staging):
+                    pass
 
 
 def _check_free(folder: Path, names: set[str], overwrite: bool) -> None:

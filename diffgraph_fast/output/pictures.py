@@ -1,4 +1,4 @@
-"""The pictures in a results folder."""
+"""Saves the pictures of a results folder."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .. import plots
 from ..estimator import DiffusionGraph
-from .figures import file_figure
+from ..plots.figures import file_figure
 
 
 class Picture(NamedTuple):

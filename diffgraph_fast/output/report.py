@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..estimator import DiffusionGraph
+from ..helpers.text import visible
 from .pictures import Picture
-from .text import EDGE_HEADINGS, edge_cells, summary, visible
+from .text import EDGE_HEADINGS, edge_cells, summary
 
 _MAX_EDGES = 1000
 _STYLE = """

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from .. import __version__
 from ..estimator import DiffusionGraph
+from ..helpers.text import column_names
 from .exports import write_edges, write_graphml
 from .pictures import write_pictures
 from .report import write_report
-from .text import column_names
 
 FORMAT_VERSION = 1
 

@@ -6,7 +6,7 @@ when one row changes. So where it is found, every test also conditions on the re
 
 import numpy as np
 
-from ..marginals import Floats
+from ..prepare.marginals import Floats
 
 _ROWS_PER_COLUMN, _MAX_COLUMNS = 3, 120
 _ROWS_PER_FACTOR, _MAX_FACTORS = 10, 20

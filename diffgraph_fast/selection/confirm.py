@@ -7,8 +7,8 @@ from scipy.stats import false_discovery_control
 from threadpoolctl import threadpool_limits
 
 from ..engine.stats import HessianStats
-from ..marginals import Floats
-from ..progress import progress_bar
+from ..helpers.progress import progress_bar
+from ..prepare.marginals import Floats
 from .rules import (
     MIN_STRENGTH,
     Adjacency,

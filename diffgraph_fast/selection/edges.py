@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.stats import HessianStats
-from ..marginals import Floats
+from ..prepare.marginals import Floats
 from .rules import Adjacency
 
 # A sign is steady if it holds for nine tenths of the mass of |H|.

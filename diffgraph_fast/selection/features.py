@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 
-from ..marginals import Floats, normal_scores
+from ..prepare.marginals import Floats, normal_scores
 from .background import Background
 
 _KNEE = 1.5

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..marginals import Floats
+from ..prepare.marginals import Floats
 from .background import Background, leftover_dependence
 from .features import Features
 

@@ -5,8 +5,8 @@ import numbers
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import check_choice
 from ..engine.stats import HessianStats
+from ..helpers.checks import check_choice
 
 Adjacency = NDArray[np.bool_]
 

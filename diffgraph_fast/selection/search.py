@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..marginals import Floats
+from ..prepare.marginals import Floats
 from .background import Background
 from .features import Features
 from .independence import Evidence, Screen, pair_evidence

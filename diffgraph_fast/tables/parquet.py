@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from diffgraph_fast.extras import require
+from diffgraph_fast.helpers.extras import require
 from diffgraph_fast.tables.frames import Cells, Frame, name_columns
 from diffgraph_fast.tables.limits import check_bytes, check_counts
 from diffgraph_fast.tables.messages import TableError, one_line

@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from diffgraph_fast.extras import require
+from diffgraph_fast.helpers.extras import require
 from diffgraph_fast.tables.frames import Cell, Grid, Row, is_blank
 from diffgraph_fast.tables.limits import check_bytes, check_counts
 from diffgraph_fast.tables.messages import TableError, listed, one_line, quoted

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from ..helpers.progress import progress_bar
+from ..helpers.trouble import InputError, Terms
 from ..models.compact import CompactScore
 from ..models.pairwise import KNOTS, PairwiseEnergy
-from ..progress import progress_bar
 from ..schedule import Schedule
 from .loop import Recipe, Run, held_out_losses, hold_out, train
 from .objectives import ScoreError
@@ -40,8 +41,9 @@ def fit_compact(
     energy = None
     if parts != "mlp":
         if dim > MAX_PAIRWISE_COLUMNS:
-            raise ValueError(
-                f"the pairwise model takes at most {MAX_PAIRWISE_COLUMNS} columns, not {dim}: use model='mlp'"
+            raise InputError(
+                f"the pairwise model takes at most {MAX_PAIRWISE_COLUMNS} columns, not {dim}",
+                Terms("use model='mlp'", "use --model mlp, or choose some with --columns"),
             )
         with progress_bar(run.progress, KNOTS, "Fitting pairs", " knots") as bar:
             energy = fit_pairwise(rows.flatten(1), schedule.noise((0, max_level)), run.seed, bar.update)

@@ -6,11 +6,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..checks import as_rows, check_choice, check_integer, check_seed
+from ..helpers.checks import MIN_ROWS, as_rows, check_choice, check_integer, check_seed
+from ..helpers.storage import PathLike
 from ..models.base import ScoreModel
 from ..models.paper import PaperNetwork
 from ..schedule import Schedule
-from ..storage import PathLike
 from .compact import fit_compact
 from .images import fit_pixel_mixture, fit_unet
 from .loop import Recipe, Run, train
@@ -18,7 +18,6 @@ from .objectives import NoiseError
 from .seeding import seeded_initialisation
 
 MODELS = ("auto", "pairwise", "mlp", "paper", "unet")
-MIN_ROWS = 10
 
 
 def fit_score(

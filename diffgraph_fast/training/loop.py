@@ -10,8 +10,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from .. import storage
-from ..progress import progress_bar
+from ..helpers import storage
+from ..helpers.progress import progress_bar
 from .seeding import generator_for
 
 # (model, clean rows, generator) -> the loss of each row

@@ -4,7 +4,7 @@ import networkx
 import pytest
 
 from diffgraph_fast.output.exports import write_edges, write_graphml
-from tests.output.fitted import NAMES, fitted
+from tests.fitted import NAMES, fitted
 
 
 def read_edges(graph, path):

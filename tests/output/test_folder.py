@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from diffgraph_fast.output.folder import MANIFEST, output_folder
@@ -74,3 +77,27 @@ def test_files_and_folders_in_each_others_place_are_refused(tmp_path):
         write(tmp_path / "file", {})
     with pytest.raises(IsADirectoryError, match=r"report\.html"):
         write(tmp_path, {}, overwrite=True)
+
+
+def test_a_killed_runs_leftovers_are_cleared_once_it_is_dead(tmp_path):
+    program = (
+        "import sys; from diffgraph_fast.output.folder import output_folder\n"
+        "with output_folder(sys.argv[1], False) as staging:\n"
+        "    (staging / 'half.npy').touch(); print(staging.name, flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", program, tmp_path], **pipes) as run:
+        staging = tmp_path / run.stdout.readline().strip()
+        write(tmp_path, {"edges.csv": "1"})
+        assert (staging / "half.npy").exists()
+        run.kill()
+    write(tmp_path, {"edges.csv": "2"}, overwrite=True)
+    assert content(tmp_path) == {"edges.csv": "2"}
+
+
+def test_leftovers_without_a_lock_are_cleared_only_if_they_hold_results(tmp_path):
+    for folder, name in ((".partial-k3_x9q0z", "edges.csv"), (".partial-my_notes", "notes.txt")):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / name).touch()
+    write(tmp_path, {})
+    assert [path.name for path in tmp_path.glob(".partial-*")] == [".partial-my_notes"]

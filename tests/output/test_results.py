@@ -8,7 +8,7 @@ import pytest
 from diffgraph_fast import DiffusionGraph, datasets
 from diffgraph_fast.output.pictures import write_pictures
 from diffgraph_fast.output.results import write_results
-from tests.output.fitted import fitted, with_edges
+from tests.fitted import fitted, with_edges
 
 
 class Page(HTMLParser):

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.families import FAMILIES
-from diffgraph_fast.marginals import normal_scores
 from diffgraph_fast.metrics import hamming_distance
+from diffgraph_fast.prepare.marginals import normal_scores
 from diffgraph_fast.selection import confirm
 from diffgraph_fast.selection.features import Features
 from diffgraph_fast.selection.independence import pair_evidence

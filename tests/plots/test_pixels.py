@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from diffgraph_fast.output.image_plots import edges_by_direction, plot_pixel_graph, plot_pixel_scores
+from diffgraph_fast.plots.pixels import edges_by_direction, plot_pixel_graph, plot_pixel_scores
 
 
 def linked(dim, *pairs):

@@ -12,9 +12,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
+from ..helpers.text import column_names
 from .labels import labels_for
 from .layout import Positions, ring_layout, spread_layout
-from .text import column_names
 
 if TYPE_CHECKING:
     from ..estimator import DiffusionGraph

@@ -1,4 +1,4 @@
-from diffgraph_fast.output.text import aligned, visible
+from diffgraph_fast.helpers.text import aligned, visible
 
 
 def test_controls_are_escaped_and_letters_are_not():

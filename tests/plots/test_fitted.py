@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from sklearn.exceptions import NotFittedError
 
 from diffgraph_fast import DiffusionGraph, plots
-from tests.output.fitted import NAMES, fitted, with_edges
+from tests.fitted import NAMES, fitted, with_edges
 
 PLOTS = [plots.plot_graph, plots.plot_scores, plots.plot_levels, plots.plot_edge]
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..checks import check_integer
+from ..helpers.checks import check_integer
 from .figures import axes_or_new, file_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # By the step (down, right) from an edge's first pixel to its second.
 _DIRECTIONS = {(0, 1): "horizontal", (1, 0): "vertical", (1, -1): "diagonal /", (1, 1): "diagonal \\"}
@@ -99,9 +99,7 @@ def plot_pixel_scores(
     return ax
 
 
-def write_graph_figure(
-    path: Path, adjacency: NDArray, scores: NDArray, shape: Sequence[int], pixel: tuple[int, int]
-) -> None:
+def graph_figure(adjacency: NDArray, scores: NDArray, shape: Sequence[int], pixel: tuple[int, int]) -> Figure:
     """The paper's figure: the graph, and the scores around one pixel with their values."""
     figure = file_figure((11, 5.4))
     left, right = figure.subplots(1, 2)
@@ -118,10 +116,10 @@ def write_graph_figure(
         if row in rows and column in columns:
             colour = "white" if value > (values.min() + values.max()) / 2 else "black"
             right.text(column + 1, row + 1, f"{value:.1f}", ha="center", va="center", size=9, color=colour)
-    figure.savefig(path, dpi=100)
+    return figure
 
 
-def write_samples_figure(path: Path, real: NDArray, drawn: NDArray) -> None:
+def samples_figure(real: NDArray, drawn: NDArray) -> Figure:
     """Two sheets of images in [-1, 1], (n, C, H, W), side by side."""
     figure = file_figure((9, 4.8))
     titles = ("Real images", "Samples from the model")
@@ -136,7 +134,7 @@ def write_samples_figure(path: Path, real: NDArray, drawn: NDArray) -> None:
         ax.imshow(sheet, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         ax.set_title(title)
         ax.set_axis_off()
-    figure.savefig(path, dpi=100)
+    return figure
 
 
 def _by_pixel(name: str, matrix: ArrayLike, shape: Sequence[int]) -> NDArray:

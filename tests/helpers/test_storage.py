@@ -6,7 +6,7 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 
 import diffgraph_fast as dg
-from diffgraph_fast import storage
+from diffgraph_fast.helpers import storage
 from tests.exact import gaussian
 
 X = dg.datasets.butterfly(80, 4)[0]

@@ -2,17 +2,18 @@
 
 import hashlib
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
 
+from ..helpers.trouble import InputError, Note, Terms
 from .marginals import Floats
 
 _COLLINEAR = 1e-6
 # With fewer spare rows than this, columns can be collinear by chance.
 _SPARE_ROWS = 10
+_LEAVE_ONE_OUT = Terms("leave one of them out", "leave one of them out with --exclude")
 
 
 def listed(names: Sequence[str | int], columns: Sequence[int] | NDArray[np.intp], most: int = 8) -> str:
@@ -20,34 +21,15 @@ def listed(names: Sequence[str | int], columns: Sequence[int] | NDArray[np.intp]
     return shown + (f" and {len(columns) - most} more" if len(columns) > most else "")
 
 
-def check_numeric(X: Any) -> None:
-    """Name a data frame's first column that holds neither numbers nor missing values."""
-    for name in getattr(X, "columns", ()):
-        column = np.asarray(X[name])
-        try:
-            if column.dtype.kind in "mM":
-                raise TypeError("it holds dates or times")
-            if column.dtype.kind in "OU":
-                column.astype(float)
-        except (TypeError, ValueError) as error:
-            if "NAType" not in str(error):
-                raise ValueError(f"column {name!r} is not numeric ({error}): leave it out") from error
+def varying_columns(X: Floats) -> NDArray[np.bool_]:
+    varying = X.max(axis=0) > X.min(axis=0)
+    if not varying.any():
+        raise InputError(Terms("every column of X is constant", "every column is constant"))
+    return varying
 
 
-def finite_rows(X: Floats, names: Sequence[str | int], drop_missing: bool) -> Floats:
-    if np.isinf(X).any():
-        raise ValueError(
-            f"X contains infinity, in columns {listed(names, np.flatnonzero(np.isinf(X).any(axis=0)))}"
-        )
-    missing = np.isnan(X)
-    if not missing.any():
-        return X
-    if not drop_missing:
-        raise ValueError(
-            f"X contains NaN, in columns {listed(names, np.flatnonzero(missing.any(axis=0)))}: "
-            f"pass missing='drop' to leave out those {missing.any(axis=1).sum()} rows"
-        )
-    return X[~missing.any(axis=1)]
+def constant_columns_note(names: Sequence[str | int]) -> Note:
+    return Note(f"constant, so without edges: {listed(names, range(len(names)), most=50)}")
 
 
 def modelled_columns(X: Floats, varying: NDArray[np.intp], names: Sequence[str | int]) -> NDArray[np.intp]:
@@ -60,9 +42,10 @@ def modelled_columns(X: Floats, varying: NDArray[np.intp], names: Sequence[str |
         ranks = np.unique(X[:, column], return_inverse=True)[1]
         key = hashlib.sha256(min(ranks.tobytes(), (ranks.max() - ranks).tobytes())).digest()
         if key in by_ranks:
-            raise ValueError(
+            raise InputError(
                 f"columns {names[by_ranks[key]]!r} and {names[column]!r} are duplicates (each determines "
-                "the other), so the data have no density: leave one of them out"
+                "the other), so the data have no density",
+                _LEAVE_ONE_OUT,
             )
         by_ranks[key] = column
     _check_not_collinear(X[:, varying], [names[column] for column in varying.tolist()])
@@ -83,7 +66,8 @@ def _check_not_collinear(X: Floats, names: Sequence[str | int]) -> None:
     for column in np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)[:1]:
         weights = solve_triangular(triangle[:column, :column], triangle[:column, column])[1:]
         others = listed(names, np.flatnonzero(np.abs(weights) > 100 * _COLLINEAR))
-        raise ValueError(
+        raise InputError(
             f"column {names[column - 1]!r} is collinear with {others} (a linear combination of them), "
-            "so the data have no density: leave one of them out"
+            "so the data have no density",
+            _LEAVE_ONE_OUT,
         )

@@ -1,4 +1,4 @@
-"""Pictures of a fitted `DiffusionGraph`. Each function draws on `ax`, or on a new figure, and returns it."""
+"""Pictures of a fitted `DiffusionGraph`."""
 
 from __future__ import annotations
 
@@ -8,17 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from .output.figures import axes_or_new
-from .output.image_plots import plot_pixel_graph, plot_pixel_scores
-from .output.text import column_names
-from .selection.rules import standardised_pairs, upper_triangle
+from ..helpers.text import column_names
+from ..selection.rules import standardised_pairs, upper_triangle
+from .figures import axes_or_new
+from .pixels import plot_pixel_graph
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .estimator import DiffusionGraph
-
-__all__ = ["plot_edge", "plot_graph", "plot_levels", "plot_pixel_graph", "plot_pixel_scores", "plot_scores"]
+    from ..estimator import DiffusionGraph
 
 _MAX_NAMED_COLUMNS = 60
 _MAX_CURVES = 1000
@@ -43,7 +41,7 @@ def plot_graph(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
     if graph.image_shape_:
         return plot_pixel_graph(graph.adjacency_, graph.image_shape_, ax=ax)
     ax = axes_or_new(ax, (9, 7))
-    from .output.network import draw_network
+    from .network import draw_network
 
     draw_network(graph, ax)
     return ax
@@ -63,7 +61,7 @@ def plot_scores(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
     """
     check_is_fitted(graph)
     ax = axes_or_new(ax, (8, 7))
-    from .output.labels import labels_for
+    from .labels import labels_for
 
     dim = len(graph.scores_)
     scores = np.ma.masked_array(graph.scores_, np.eye(dim, dtype=bool))
@@ -151,7 +149,7 @@ def plot_edge(
         raise ValueError("give both source and target, or neither")
     x, y, hessian = graph.edge_hessian(source, target).T
     ax = axes_or_new(ax, (6.5, 5))
-    from .output.labels import labels_for
+    from .labels import labels_for
 
     limit = np.quantile(np.abs(hessian), 0.95) or 1
     shown = _near(x) & _near(y)

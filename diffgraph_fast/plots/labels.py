@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib import font_manager, rcParams
 
-from .text import visible
+from ..helpers.text import visible
 
 _LONGEST = 30
 

@@ -7,15 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .checks import check_integer, check_seed
-from .engine.caller import Caller, Model
-from .engine.plan import make_plan
-from .kernels.interface import NoiseKey, Step
-from .kernels.registry import get_backend
-from .models.compact import CompactScore
-from .progress import progress_bar
-from .schedule import Schedule
-from .streaming import is_finite
+from ..helpers.checks import check_integer, check_seed, is_finite
+from ..helpers.progress import progress_bar
+from ..kernels.interface import NoiseKey, Step
+from ..kernels.registry import get_backend
+from ..models.compact import CompactScore
+from ..schedule import Schedule
+from .caller import Caller, Model
+from .plan import make_plan
 
 # Below this sigma / mu, the top level is too far from the pure noise that sampling starts with.
 _MIN_TOP_NOISE = 5.0

@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# The fewest that a model is trained on.
+MIN_ROWS = 10
+
 
 def check_integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
@@ -28,6 +31,11 @@ def check_seed(seed: Any) -> int:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def is_finite(values: Tensor) -> bool:
+    """In one pass, and with no temporary as large as `values`."""
+    return bool(torch.stack(torch.aminmax(values)).isfinite().all())
 
 
 def as_rows(name: str, data: Any, min_rows: int = 1) -> Tensor:

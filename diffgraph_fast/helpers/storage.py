@@ -13,6 +13,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from .atomic import atomic_path
+from .trouble import InputError, Terms
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
@@ -78,7 +79,9 @@ def read_checkpoint(
 
 
 def foreign_checkpoint(path: Path, difference: str) -> ValueError:
-    return ValueError(
-        f"the checkpoint {path} is from a run that differs in its {difference}: "
-        "use another folder, or delete this one"
+    return InputError(
+        f"the checkpoint {path} is from a run that differs in its {difference}",
+        Terms(
+            "use another folder, or delete this one", "give --checkpoint another folder, or delete this one"
+        ),
     )

@@ -1,0 +1,39 @@
+"""What differs between fitting a table and fitting images. Each of the two modules is a `Recipe`."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..engine.stats import HessianStats
+from ..models.base import ScoreModel
+from ..prepare.rows import Prepared, Rows
+from ..selection.confirm import Confirmation
+from . import images, tables
+
+
+class Recipe(Protocol):
+    LEVELS: tuple[int, ...]
+
+    def prepare(self, rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
+        """What the model is trained on."""
+
+    def sampling(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The estimator's `options` for `hessian_stats`, with this recipe's defaults."""
+
+    def confirmation(
+        self,
+        rows: Rows,
+        prepared: Prepared,
+        stats: HessianStats,
+        higher_order: bool,
+        rng: np.random.Generator,
+        progress: bool | None,
+    ) -> Confirmation | None:
+        """The tests of the pairs that `stats` proposes, over all columns; None if there are no tests."""
+
+    def whole_model(self, model: ScoreModel, prepared: Prepared) -> ScoreModel:
+        """`model` for rows that have all their columns, in their own order."""
+
+
+def recipe_for(image_shape: tuple[int, ...] | None) -> Recipe:
+    return images if image_shape else tables
