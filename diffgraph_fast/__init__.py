@@ -8,7 +8,8 @@ if TYPE_CHECKING:
     from .adapters import conditioned, from_denoiser, from_diffusers, from_score
     from .engine.ancestral import sample
     from .engine.hessians import hessian_at, hessian_stats
-    from .engine.stats import HessianStats, load_stats
+    from .engine.pairs import grid_pairs, pair_stats
+    from .engine.stats import HessianStats, PairStats, load_stats
     from .estimator import DiffusionGraph
     from .kernels.interface import BackendUnavailableError
     from .models.loading import load_model
@@ -25,6 +26,7 @@ __all__ = [
     "DiffusionGraph",
     "Edge",
     "HessianStats",
+    "PairStats",
     "Schedule",
     "StreamingCovariance",
     "conditioned",
@@ -34,11 +36,13 @@ __all__ = [
     "from_diffusers",
     "from_score",
     "fused_step",
+    "grid_pairs",
     "hessian_at",
     "hessian_stats",
     "load_model",
     "load_stats",
     "metrics",
+    "pair_stats",
     "plots",
     "sample",
     "select_graph",
@@ -50,7 +54,8 @@ _HOMES = {
     "adapters": ("conditioned", "from_denoiser", "from_diffusers", "from_score"),
     "engine.ancestral": ("sample",),
     "engine.hessians": ("hessian_at", "hessian_stats"),
-    "engine.stats": ("HessianStats", "load_stats"),
+    "engine.pairs": ("grid_pairs", "pair_stats"),
+    "engine.stats": ("HessianStats", "PairStats", "load_stats"),
     "estimator": ("DiffusionGraph",),
     "kernels.interface": ("BackendUnavailableError",),
     "models.loading": ("load_model",),

@@ -11,9 +11,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .engine.hessians import checked_levels, hessian_at, hessian_stats
+from .engine.hessians import hessian_at, hessian_stats
+from .engine.job import checked_levels
 from .engine.sampler import Settings
-from .engine.stats import widened
+from .engine.stats import HessianStats, widened
 from .helpers.checks import check_choice, check_integer
 from .helpers.storage import PathLike
 from .helpers.text import column_names
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     import networkx
 
 _KEPT_ROWS = 1000
+_ANY_LEVEL = range(len(Schedule.linear()))
 
 
 class DiffusionGraph(BaseEstimator):
@@ -44,8 +46,8 @@ class DiffusionGraph(BaseEstimator):
     model : str
         As for `fit_score`.
     selection : {"auto", "kmeans", "threshold"}
-        ``"auto"`` refines the 2-means graph with conditional independence tests, so it can be empty and
-        keeps weak edges. On images it is ``"kmeans"``. The others are those of `select_graph`.
+        ``"auto"`` refines the Hessian's graph with conditional independence tests, so it can be empty and
+        keeps weak edges. On images it runs no tests. It is then that of `select_graph`, as the others are.
     fdr : float
         The false discovery rate that ``"auto"`` aims to stay under. It is measured, not guaranteed.
     level, threshold : optional
@@ -60,7 +62,8 @@ class DiffusionGraph(BaseEstimator):
     n_anchors : int
         Rows at which the Hessian is sampled, if there are that many.
     levels : sequence of int, optional
-        By default ten levels from 1 to 30; for images 25, 30 and 35, with 512 trajectories.
+        By default ten levels from 1 to 30. For images, a pilot run keeps those that stand highest above their
+        sampling error, and adds trajectories if that error would hide the edges.
     sampler, variance_reduction, n_trajectories, backend, memory_limit, checkpoint, progress
         As for `hessian_stats`. The checkpoint folder keeps the training state too.
     device : str or torch.device, optional
@@ -71,7 +74,7 @@ class DiffusionGraph(BaseEstimator):
     ----------
     adjacency_ : bool array of shape (D, D)
     scores_ : array of shape (D, D)
-        Mean |H|, standardised over the pairs and averaged over the levels.
+        What mean |H| has above its floor, pooled over the levels and standardised over the pairs.
     edges_ : list of Edge
         By falling score.
     stats_ : HessianStats
@@ -157,7 +160,7 @@ class DiffusionGraph(BaseEstimator):
         rows = checked_rows(self, X, self.missing == "drop")
         self.image_shape_ = rows.shape if len(rows.shape) > 1 else None
         recipe = recipe_for(self.image_shape_)
-        levels = checked_levels(Schedule.linear(), recipe.LEVELS if self.levels is None else self.levels)
+        levels = None if self.levels is None else checked_levels(Schedule.linear(), self.levels)
         self._check_settings(self.n_features_in_, levels, device)
         self.seed_ = self._seed()
         rng = np.random.default_rng(self.seed_)
@@ -170,7 +173,7 @@ class DiffusionGraph(BaseEstimator):
 
         shuffled = rng.permutation(len(data))
         anchors = data[shuffled[: self.n_anchors]]
-        stats = hessian_stats(model, anchors, levels=levels, **self._sampling(), **common)
+        stats = recipe.sample(model, anchors, self.level, self._sampling(levels=levels, **common))
 
         self._confirmation = None
         if self.selection == "auto":
@@ -200,10 +203,12 @@ class DiffusionGraph(BaseEstimator):
         if selection == self.selection:
             level = self.level if level is None else level
             threshold = self.threshold if threshold is None else threshold
-        _check_selection(selection, fdr, level, threshold, self.stats_.levels)
+        chosen = self.image_shape_ and self.levels is None
+        _check_selection(selection, fdr, level, threshold, _ANY_LEVEL if chosen else self.stats_.levels)
         if selection != "auto" or self.image_shape_:
-            method = "kmeans" if selection == "auto" else selection
-            self.adjacency_ = select_graph(self.stats_, method, level=level, threshold=threshold)
+            self.adjacency_ = select_graph(
+                self._stats_with(level), selection, level=level, threshold=threshold
+            )
         elif self._confirmation is None:
             raise ValueError("no tests were run in this fit: fit with selection='auto' to select by fdr")
         else:
@@ -227,9 +232,9 @@ class DiffusionGraph(BaseEstimator):
             schedule = self._inner_model.schedule
             points = self._kept_data * float(schedule.mu[check_integer("level", level, 0, len(schedule) - 1)])
             batches = points.split(max(2**24 // len(self._columns) ** 2, 1))
+            options = self._sampling(n_trajectories=self.stats_.n_trajectories)
             entries = [
-                hessian_at(self._inner_model, batch, level, **self._sampling())[:, i, j].clone()
-                for batch in batches
+                hessian_at(self._inner_model, batch, level, **options)[:, i, j].clone() for batch in batches
             ]
             values = torch.cat(entries).cpu().numpy()
         return np.column_stack([self._kept_rows[:, pair], values])
@@ -266,11 +271,11 @@ class DiffusionGraph(BaseEstimator):
             return X.device if isinstance(X, torch.Tensor) else default_device()
         return torch.empty(0, device=self.device).device
 
-    def _check_settings(self, dim: int, levels: tuple[int, ...], device: torch.device) -> None:
+    def _check_settings(self, dim: int, levels: tuple[int, ...] | None, device: torch.device) -> None:
         """Refuse now what would otherwise be refused after training."""
         check_choice("marginals", self.marginals, ("auto", "normal", "raw"))
         check_integer("n_anchors", self.n_anchors, 1)
-        _check_selection(self.selection, self.fdr, self.level, self.threshold, levels)
+        _check_selection(self.selection, self.fdr, self.level, self.threshold, levels or _ANY_LEVEL)
         Settings.resolve(dim, self.sampler, self.variance_reduction, self.n_trajectories, 0)
         if self.backend != "auto":
             get_backend(self.backend, device)
@@ -284,10 +289,17 @@ class DiffusionGraph(BaseEstimator):
             return int(np.random.default_rng().integers(2**32))
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _sampling(self) -> dict[str, Any]:
+    def _sampling(self, **changes: Any) -> dict[str, Any]:
         names = ("sampler", "variance_reduction", "n_trajectories", "backend", "memory_limit")
-        options = {name: getattr(self, name) for name in names}
-        return recipe_for(self.image_shape_).sampling({"seed": self.seed_, **options})
+        return {"seed": self.seed_, **{name: getattr(self, name) for name in names}, **changes}
+
+    def _stats_with(self, level: int | None) -> HessianStats:
+        """Images' levels are chosen in the fit, so a caller may well ask for another."""
+        if level is None or level in self.stats_.levels:
+            return self.stats_
+        options = self._sampling(n_trajectories=self.stats_.n_trajectories)
+        stats = hessian_stats(self._inner_model, self._kept_data[: self.n_anchors], levels=[level], **options)
+        return widened(stats, self._columns, ~np.isin(column_names(self), self.constant_columns_))
 
 
 def default_device() -> torch.device:
@@ -295,7 +307,7 @@ def default_device() -> torch.device:
 
 
 def _check_selection(
-    selection: str, fdr: float, level: int | None, threshold: float | None, levels: tuple[int, ...]
+    selection: str, fdr: float, level: int | None, threshold: float | None, levels: Sequence[int]
 ) -> None:
     check_choice("selection", selection, ("auto", "kmeans", "threshold"))
     if not isinstance(fdr, numbers.Real) or not 0 < fdr < 1:

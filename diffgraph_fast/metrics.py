@@ -1,21 +1,32 @@
-"""How far an estimated graph is from the true one. Graphs are symmetric (D, D) adjacency matrices."""
+"""How far an estimated graph is from the true one. Graphs are symmetric (D, D) matrices, dense or sparse."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 __all__ = ["false_discovery_rate", "hamming_distance", "jaccard_distance", "true_positive_rate"]
 
 
+def _edges(name: str, graph: Any) -> sparse.csr_array:
+    array = graph if sparse.issparse(graph) else np.asarray(graph)
+    if array.ndim == 2 and array.shape[0] == array.shape[1]:
+        values = sparse.csr_array(array).data if sparse.issparse(array) else array
+        if np.isin(values, (0, 1)).all():
+            edges = sparse.csr_array(array != 0)
+            if not (edges != edges.T).nnz:
+                return sparse.triu(edges, 1, format="csr")
+    raise ValueError(f"{name} must be a square, symmetric matrix of booleans")
+
+
 def _counts(truth: ArrayLike, estimate: ArrayLike) -> tuple[int, int, int]:
     """Edges in both, missed, and false."""
-    graphs = np.asarray(truth), np.asarray(estimate)
-    for name, graph in zip(("truth", "estimate"), graphs, strict=True):
-        if graph.ndim != 2 or not np.isin(graph, (0, 1)).all() or not np.array_equal(graph, graph.T):
-            raise ValueError(f"{name} must be a square, symmetric matrix of booleans")
-    if graphs[0].shape != graphs[1].shape:
-        raise ValueError(f"truth has {len(graphs[0])} variables, but estimate has {len(graphs[1])}")
-    true, found = (np.triu(graph, 1).astype(bool) for graph in graphs)
-    return int((true & found).sum()), int((true & ~found).sum()), int((~true & found).sum())
+    true, found = _edges("truth", truth), _edges("estimate", estimate)
+    if true.shape != found.shape:
+        raise ValueError(f"truth has {true.shape[0]} variables, but estimate has {found.shape[0]}")
+    both = int(true.multiply(found).sum())
+    return both, int(true.sum()) - both, int(found.sum()) - both
 
 
 def hamming_distance(truth: ArrayLike, estimate: ArrayLike) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import interface
 
-ABI_VERSION = 1
+ABI_VERSION = 2
 _CONTROLS = {"none": 0, "diagonal": 1, "regression": 2}
 
 
@@ -31,15 +31,17 @@ class Chunk(Structure):
 
 
 class Moments(Structure):
-    _fields_ = _fields((c_void_p, "mean xx ll xl"), (c_int64, "anchors dim count"), (c_int32, "control"))
+    _fields_ = _fields(
+        (c_void_p, "mean xx ll xl gap pairs"), (c_int64, "anchors dim n_pairs count"), (c_int32, "control")
+    )
 
 
-class Tweedie(Structure):
-    _fields_ = _fields((c_double, "scale shift control_variance"))
+class Finish(Structure):
+    _fields_ = _fields((c_void_p, "xx ll terms"), (c_int64, "anchors dim"), (c_double, "scale own_share"))
 
 
 class Fold(Structure):
-    _fields_ = _fields((c_void_p, "mean mean_abs m2_abs"), (c_int64, "count"))
+    _fields_ = _fields((c_void_p, "mean mean_abs m2_abs floor"), (c_int64, "count"))
 
 
 class Op(Structure):
@@ -68,12 +70,19 @@ def chunk_of(x: Tensor, control: Tensor | None) -> Chunk:
 
 
 def moments_of(moments: interface.Moments) -> Moments:
-    arrays = map(address, (moments.mean, moments.xx, moments.ll, moments.xl))
-    return Moments(*arrays, *moments.xx.shape[:2], moments.count, _CONTROLS[moments.control])
+    arrays = map(address, (moments.mean, moments.xx, moments.ll, moments.xl, moments.gap, moments.pairs))
+    anchors, _, dim = moments.mean.shape
+    n_pairs = 0 if moments.pairs is None else len(moments.pairs)
+    return Moments(*arrays, anchors, dim, n_pairs, moments.count, _CONTROLS[moments.control])
+
+
+def finish_of(finish: interface.Finish) -> Finish:
+    arrays = map(address, (finish.xx, finish.ll, finish.terms))
+    return Finish(*arrays, *finish.xx.shape[:2], finish.scale, finish.own_share)
 
 
 def fold_of(fold: interface.Fold) -> Fold:
-    return Fold(address(fold.mean), address(fold.mean_abs), address(fold.m2_abs), fold.count)
+    return Fold(*map(address, (fold.mean, fold.mean_abs, fold.m2_abs, fold.floor)), fold.count)
 
 
 def library_path(name: str) -> Path:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import abi
-from .interface import Backend, BackendUnavailableError, Fold, Moments, NoiseKey, Step, Tweedie
+from .interface import Backend, BackendUnavailableError, Finish, Fold, Moments, NoiseKey, Step
 from .program import Kind, Layer, Program
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
@@ -47,24 +47,33 @@ class CpuBackend(Backend):
             raise MemoryError(f"{function} could not allocate its workspace")
 
     def step(
-        self, x: Tensor, output: Tensor | None, control: Tensor | None, step: Step, key: NoiseKey
+        self,
+        x: Tensor,
+        output: Tensor | None,
+        control: Tensor | None,
+        step: Step,
+        key: NoiseKey,
+        weights: Tensor | None = None,
     ) -> None:
         if output is not None:
             output = output.float().contiguous()
         chunk = abi.chunk_of(x, control)
         self.call(
-            "dg_step", byref(chunk), abi.address(output), byref(abi.Step(*step)), byref(abi.NoiseKey(*key))
+            "dg_step",
+            byref(chunk),
+            abi.address(output),
+            abi.address(weights),
+            byref(abi.Step(*step)),
+            byref(abi.NoiseKey(*key)),
         )
 
     def accumulate(self, moments: Moments, x: Tensor, control: Tensor | None) -> None:
         self.call("dg_accumulate", byref(abi.chunk_of(x, control)), byref(abi.moments_of(moments)))
         moments.count += x.shape[1]
 
-    def fold(self, fold: Fold, moments: Moments, tweedie: Tweedie) -> None:
-        self.call(
-            "dg_fold", byref(abi.moments_of(moments)), byref(abi.Tweedie(*tweedie)), byref(abi.fold_of(fold))
-        )
-        fold.count += len(moments.xx)
+    def fold(self, fold: Fold, finish: Finish) -> None:
+        self.call("dg_fold", byref(abi.finish_of(finish)), byref(abi.fold_of(fold)))
+        fold.count += len(finish.xx)
 
 
 class FusedModel:
@@ -85,10 +94,12 @@ class FusedModel:
         steps: Sequence[Step],
         model_levels: Sequence[int],
         key: NoiseKey,
+        weights: Tensor | None = None,
     ) -> None:
         """Fill `x` and `control`, (A, S, D), from `points`, (A, D). The first step calls no model.
 
-        `x` leaves out the points' own share: the product of every step's a, times the point.
+        `x` leaves out the points' own share: the product of every step's a, times the point. `weights` are
+        the control's at each step, (steps, A, D).
         """
         programs = (abi.Program * len(steps))(abi.Program(), *map(self._program, model_levels))
         table = (abi.Step * len(steps))(*(abi.Step(*step) for step in steps))
@@ -96,6 +107,7 @@ class FusedModel:
             "dg_trajectories",
             byref(abi.chunk_of(x, control)),
             abi.address(points),
+            abi.address(weights),
             table,
             programs,
             c_int64(len(steps)),

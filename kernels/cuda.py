@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import abi
-from .interface import Fold, Moments, NoiseKey, Step, Tweedie
+from .interface import Finish, Fold, NoiseKey, Step
 from .tiled import OUTPUT_TYPES, Factor, Part, Slices, TiledBackend
 
 
@@ -20,6 +20,7 @@ class _StepJob(Structure):
         ("chunk", abi.Chunk),
         ("key", abi.NoiseKey),
         ("step", abi.Step),
+        ("weights", c_void_p),
         ("output", c_void_p),
         ("row_stride", c_int64),
         ("column_stride", c_int64),
@@ -51,14 +52,19 @@ class _ProductsJob(Structure):
     )
 
 
-class _FoldJob(Structure):
+class _PairsJob(Structure):
     _fields_ = (
-        ("moments", abi.Moments),
-        ("tweedie", abi.Tweedie),
-        ("fold", abi.Fold),
-        ("slopes", c_void_p),
-        ("lanes", c_int32),
+        ("slicing", _Slicing),
+        ("factor", _Factor),
+        ("pairs", c_void_p),
+        ("target", c_void_p),
+        ("n_pairs", c_int64),
+        ("earlier", c_int64),
     )
+
+
+class _FoldJob(Structure):
+    _fields_ = (("finish", abi.Finish), ("fold", abi.Fold), ("lanes", c_int32))
 
 
 class CudaBackend(TiledBackend):
@@ -80,9 +86,15 @@ class CudaBackend(TiledBackend):
             raise RuntimeError(f"{function} failed on {target.device} with CUDA error {error}: {text}")
 
     def launch_step(
-        self, x: Tensor, output: Tensor | None, control: Tensor | None, step: Step, key: NoiseKey
+        self,
+        x: Tensor,
+        output: Tensor | None,
+        control: Tensor | None,
+        step: Step,
+        key: NoiseKey,
+        weights: Tensor | None,
     ) -> None:
-        job = _StepJob(abi.chunk_of(x, control), abi.NoiseKey(*key), abi.Step(*step))
+        job = _StepJob(abi.chunk_of(x, control), abi.NoiseKey(*key), abi.Step(*step), abi.address(weights))
         if output is not None:
             job.output, job.output_type = output.data_ptr(), OUTPUT_TYPES.index(output.dtype)
             job.row_stride, job.column_stride = output.stride()
@@ -100,10 +112,12 @@ class CudaBackend(TiledBackend):
         job = _ProductsJob(slicing, *factors, abi.address(target), earlier, part, tile)
         self._launch("dg_cuda_products", job, target)
 
-    def launch_fold(
-        self, fold: Fold, moments: Moments, slopes: Tensor | None, tweedie: Tweedie, lanes: int
+    def launch_pairs(
+        self, target: Tensor, factor: Factor, pairs: Tensor, earlier: int, slices: Slices
     ) -> None:
-        job = _FoldJob(
-            abi.moments_of(moments), abi.Tweedie(*tweedie), abi.fold_of(fold), abi.address(slopes), lanes
-        )
-        self._launch("dg_cuda_fold", job, fold.mean)
+        slicing, columns = _Slicing(*factor.rows.shape, *slices), _Factor(*map(abi.address, factor))
+        job = _PairsJob(slicing, columns, abi.address(pairs), abi.address(target), len(pairs), earlier)
+        self._launch("dg_cuda_pairs", job, target)
+
+    def launch_fold(self, fold: Fold, finish: Finish, lanes: int) -> None:
+        self._launch("dg_cuda_fold", _FoldJob(abi.finish_of(finish), abi.fold_of(fold), lanes), fold.mean)

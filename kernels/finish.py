@@ -1,9 +1,19 @@
-"""From co-moments to Hessians, in float64, which TF32 and autocast settings do not touch."""
+"""From co-moments to Hessians and their sampling errors, in float64, which TF32 and autocast do not touch.
+
+Each coordinate's end is a part that its control explains, with variance E, and a residual, with variance R.
+The control takes out the error of the product of two explained parts. What is left has the variance
+``(E_i R_j + R_i E_j + R_i R_j) / N`` if i and j are independent, whatever their distributions.
+"""
+
+import math
 
 import torch
 from torch import Tensor
 
-from .interface import Moments, Tweedie
+from .interface import Finish, Fold, Moments, Tweedie
+
+# A residual is known no better than the float32 sums that it is the difference of, nor than the ends.
+_ROUNDING_OF_SUMS, _ROUNDING_OF_ENDS = 2.0**-22, 2.0**-44
 
 
 def mirror_lower(matrices: Tensor) -> Tensor:
@@ -11,34 +21,103 @@ def mirror_lower(matrices: Tensor) -> Tensor:
     return matrices.tril_().add_(matrices.tril(-1).mT)
 
 
-def regress(moments: Moments, control_variance: float) -> Moments:
-    """Apply the regression control, leaving moments with no control and far less sampling error.
+def _diagonal(entries: Tensor, dim: int) -> Tensor:
+    return entries.diagonal(dim1=1, dim2=2) if entries.ndim == 3 else entries[:, :dim]
 
-    With ``B = C_xL C_LL^-1``, ``Cov = q B B' + c (C_xx - B C_LL B')``. The factor c restores the degrees
-    of freedom that the fit took from the residual, and removes what the error of B adds to ``B B'``.
+
+def _resolved(residual: Tensor, gap: Tensor, explained: Tensor) -> Tensor:
+    return torch.maximum(residual, _ROUNDING_OF_SUMS * gap + _ROUNDING_OF_ENDS * explained)
+
+
+def _regress(moments: Moments, control_variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The co-moments, E and R under the regression control. The moments are those of x - L, and of L.
+
+    With ``B = C_xL C_LL^-1``, ``Cov = B Q B' + c (C_xx - B C_LL B')``. The factor c restores the degrees
+    of freedom that the fit took from the residual, and removes what the error of B adds to ``B Q B'``.
     """
-    if moments.control != "regression":
-        return moments
     samples, dim = moments.count, moments.xx.shape[-1]
     # The _ex form reads the lower triangle only and does not synchronise; a failure shows up as NaN.
     root = torch.linalg.cholesky_ex(moments.ll).L
-    explained = torch.linalg.solve_triangular(root, moments.xl.mT, upper=False)
-    slopes = torch.linalg.solve_triangular(root.mT, explained, upper=True)
+    fitted = torch.linalg.solve_triangular(root, moments.xl.mT, upper=False)
+    slopes = torch.linalg.solve_triangular(root.mT, fitted, upper=True)
+    _diagonal(slopes, dim).add_(1)
+    slopes *= control_variance.sqrt()[:, :, None]
+    xx = torch.baddbmm(moments.xx, fitted.mT, fitted, alpha=-1)
+    residual = _diagonal(xx, dim) / (samples - 1 - dim)
     factor = (samples - 1) / (samples - 1 - dim) * (1 - dim / (samples - dim - 2))
-    xx = torch.baddbmm(moments.xx, explained.mT, explained, beta=factor, alpha=-factor)
-    xx.baddbmm_(slopes.mT, slopes, alpha=control_variance * (samples - 1))
-    nothing = xx.new_empty(0)
-    return Moments("none", samples, moments.mean[:, :1].contiguous(), xx, nothing, nothing)
+    xx.baddbmm_(slopes.mT, slopes, beta=factor, alpha=samples - 1)
+    explained = (_diagonal(xx, dim) / (samples - 1) - residual).clamp_(min=0)
+    return xx, explained, _resolved(residual, _diagonal(moments.xx, dim) / samples, explained)
 
 
-def hessians(moments: Moments, tweedie: Tweedie) -> Tensor:
-    """Each anchor's Hessian, (A, D, D), by Tweedie's formula after the control variate."""
-    moments = regress(moments, tweedie.control_variance)
-    covariance = moments.xx / (moments.count - 1)
-    if moments.control == "diagonal":
-        slopes = moments.xl / moments.ll.diagonal(dim1=1, dim2=2)
-        control_error = moments.ll / (moments.count - 1)
-        control_error.diagonal(dim1=1, dim2=2).sub_(tweedie.control_variance)
-        covariance -= control_error.mul_(slopes[:, :, None]).mul_(slopes[:, None, :])
-    covariance.mul_(tweedie.scale).diagonal(dim1=1, dim2=2).add_(tweedie.shift)
-    return mirror_lower(covariance)
+def finished(moments: Moments, tweedie: Tweedie) -> Finish:
+    """Apply Tweedie's formula and the control, as far as that can be done for each coordinate."""
+    anchors, _, dim = moments.mean.shape
+    xx, ll, freedom = moments.xx, None, float(moments.count - 1)
+    scale = tweedie.scale / freedom
+    terms = xx.new_zeros(anchors, 4, dim)
+    slopes, shifts, u, w = terms.unbind(1)
+    shifts += tweedie.shift
+    known = torch.zeros_like(slopes) + tweedie.control_variance
+    if moments.control == "none":
+        residual, own_share = _diagonal(xx, dim) / freedom, 1.0
+        explained = torch.zeros_like(residual)
+    elif moments.control == "diagonal":
+        assert moments.gap is not None
+        ll, own_share = moments.ll, 0.5
+        squares = _diagonal(ll, dim)
+        lean = (_diagonal(xx, dim) - squares - moments.gap) / (2 * squares)
+        slopes += 1 + lean
+        shifts += tweedie.scale * slopes.square() * known
+        explained = slopes.square() * squares / freedom
+        residual = _resolved(
+            (moments.gap - lean.square() * squares) / freedom, moments.gap / freedom, explained
+        )
+    else:
+        xx, explained, residual = _regress(moments, known)
+        freedom, own_share = freedom - dim - 1, 0.0
+    # The error is near Gaussian, so its mean size is sqrt(2 / pi) times its spread.
+    mean_square = 2 / (math.pi * freedom)
+    u += (explained + residual / 2) * (tweedie.scale * mean_square)
+    w += residual * tweedie.scale
+    return Finish(xx, ll, terms, scale, own_share * mean_square, moments.pairs)
+
+
+def _ends(finish: Finish, term: int) -> tuple[Tensor, Tensor]:
+    """One of the terms, at each entry's row and at its column."""
+    values = finish.terms[:, term]
+    if finish.pairs is None:
+        return values[:, :, None], values[:, None]
+    return values.index_select(1, finish.pairs[:, 0]), values.index_select(1, finish.pairs[:, 1])
+
+
+def hessians(finish: Finish) -> Tensor:
+    """Each anchor's Hessian: (A, D, D), or (A, E) for listed pairs."""
+    entries = finish.xx * finish.scale
+    if finish.ll is not None:
+        entries.addcmul_(torch.mul(*_ends(finish, 0)), finish.ll, value=-finish.scale)
+    _diagonal(entries, finish.terms.shape[2]).add_(finish.terms[:, 1])
+    return mirror_lower(entries) if finish.pairs is None else entries
+
+
+def floors(finish: Finish, entries: Tensor) -> Tensor:
+    """The mean absolute sampling error of each of the Hessians' `entries`."""
+    (u_i, u_j), (w_i, w_j) = _ends(finish, 2), _ends(finish, 3)
+    squares = (u_i * w_j).addcmul_(u_j, w_i).addcmul_(entries, entries, value=finish.own_share)
+    _diagonal(squares, finish.terms.shape[2]).copy_(4 * finish.terms[:, 2] * finish.terms[:, 3])
+    return squares.sqrt_()
+
+
+def fold_plainly(fold: Fold, finish: Finish) -> None:
+    """`Backend.fold` in PyTorch. Listed pairs always come here: they are few beside their products."""
+    entries = hessians(finish)
+    added = len(entries)
+    share = added / (fold.count + added)
+    fold.floor.lerp_(floors(finish, entries).mean(dim=0), share)
+    fold.mean.lerp_(entries.mean(dim=0), share)
+    mean_abs = entries.abs_().mean(dim=0)
+    fold.m2_abs += entries.sub_(mean_abs).square_().sum(dim=0)
+    delta = mean_abs.sub_(fold.mean_abs)
+    fold.m2_abs.addcmul_(delta, delta, value=fold.count * share)
+    fold.mean_abs.add_(delta, alpha=share)
+    fold.count += added

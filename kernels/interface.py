@@ -15,7 +15,7 @@ class BackendUnavailableError(RuntimeError):
 
 
 class Step(NamedTuple):
-    """``x <- a x + b output + c z`` and ``control <- control + d z``."""
+    """``x <- a x + b output + c z`` and ``control <- control + d weights z``."""
 
     a: float
     b: float
@@ -38,50 +38,78 @@ class NoiseKey(NamedTuple):
 
 
 class Tweedie(NamedTuple):
-    """``H = scale Cov + shift I``. The control's exact covariance is ``control_variance I``."""
+    """``H = scale Cov + shift I``. The control's exact covariance is diagonal: one number, or (A, D)."""
 
     scale: float
     shift: float
-    control_variance: float
+    control_variance: float | Tensor
 
 
 @dataclass
 class Moments:
     """Float64 centred sums of products of x and its control L, for A anchors.
 
-    Only the lower triangles of `xx` and `ll` hold results.
+    Either all entries are kept, of which only the lower triangles of `xx` and `ll` hold results, or the E
+    entries that `pairs` lists. An array that the control does not need is empty.
     """
 
     control: Control
     count: int
     mean: Tensor  # (A, 1, D), or (A, 2, D) with a control
-    xx: Tensor  # (A, D, D)
-    ll: Tensor  # (A, D, D); empty without a control
-    xl: Tensor  # (A, D, D) for regression, (A, D) for the diagonal control, else empty
+    xx: Tensor  # (A, D, D) or (A, E)
+    ll: Tensor  # the same, with a control
+    xl: Tensor  # (A, D, D), for regression
+    # (A, D), for the diagonal control: the squares of x - L. That can be a millionth of x's variance, which
+    # the rounding of the other sums would hide.
+    gap: Tensor | None = None
+    pairs: Tensor | None = None  # int32 (E, 2). The first D are the diagonal, in order
 
     @classmethod
-    def zeros(cls, anchors: int, dim: int, control: Control, device: torch.device) -> "Moments":
-        square = (anchors, dim, dim)
+    def zeros(
+        cls, anchors: int, dim: int, control: Control, device: torch.device, pairs: Tensor | None = None
+    ) -> "Moments":
+        entries = (anchors, dim, dim) if pairs is None else (anchors, len(pairs))
         shapes = {
-            "none": ((anchors, 1, dim), square, (0,), (0,)),
-            "diagonal": ((anchors, 2, dim), square, square, (anchors, dim)),
-            "regression": ((anchors, 2, dim), square, square, square),
+            "none": ((anchors, 1, dim), entries, (0,), (0,), (0,)),
+            "diagonal": ((anchors, 2, dim), entries, entries, (0,), (anchors, dim)),
+            "regression": ((anchors, 2, dim), entries, entries, entries, (0,)),
         }[control]
-        return cls(control, 0, *(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
+        mean, xx, ll, xl, gap = (torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes)
+        return cls(control, 0, mean, xx, ll, xl, gap, pairs)
+
+
+class Finish(NamedTuple):
+    """All that A anchors' Hessians, and their sampling errors, are made from.
+
+    `terms` holds four numbers for each coordinate: s, t, u and w. Then
+
+        H_ij = scale (xx_ij - s_i s_j ll_ij) + [i = j] t_i
+
+    and its mean absolute error is the root of ``u_i w_j + u_j w_i + own_share H_ij^2`` or, on the diagonal,
+    of ``4 u_i w_i``.
+    """
+
+    xx: Tensor
+    ll: Tensor | None
+    terms: Tensor  # float64 (A, 4, D)
+    scale: float
+    own_share: float
+    pairs: Tensor | None = None
 
 
 @dataclass
 class Fold:
-    """Welford state of H and |H| over `count` anchors: float64 (D, D), lower triangles only."""
+    """Welford state over `count` anchors: float64 (D, D), lower triangles only, or (E,) for listed pairs."""
 
     count: int
     mean: Tensor
     mean_abs: Tensor
     m2_abs: Tensor
+    floor: Tensor  # the mean of H's absolute sampling error
 
     @classmethod
-    def zeros(cls, dim: int, device: torch.device) -> "Fold":
-        return cls(0, *(torch.zeros(dim, dim, dtype=torch.float64, device=device) for _ in range(3)))
+    def zeros(cls, shape: tuple[int, ...], device: torch.device) -> "Fold":
+        return cls(0, *(torch.zeros(shape, dtype=torch.float64, device=device) for _ in range(4)))
 
 
 class Backend(ABC):
@@ -91,17 +119,23 @@ class Backend(ABC):
 
     @abstractmethod
     def step(
-        self, x: Tensor, output: Tensor | None, control: Tensor | None, step: Step, key: NoiseKey
+        self,
+        x: Tensor,
+        output: Tensor | None,
+        control: Tensor | None,
+        step: Step,
+        key: NoiseKey,
+        weights: Tensor | None = None,
     ) -> None:
-        """Advance `x` and `control`. `output` is (A S, D), of any float type and any strides."""
+        """Advance `x` and `control`. `output` is (A S, D), of any float type and any strides.
+
+        `weights` is contiguous float32, (A, D), and 1 if it is absent.
+        """
 
     @abstractmethod
     def accumulate(self, moments: Moments, x: Tensor, control: Tensor | None) -> None:
         """Merge S more trajectories of each anchor into `moments`, and add S to its count."""
 
     @abstractmethod
-    def fold(self, fold: Fold, moments: Moments, tweedie: Tweedie) -> None:
-        """Fold each anchor's Hessian into `fold`, and add A to its count.
-
-        `moments` has no control or the diagonal one: `finish.regress` reduces regression first.
-        """
+    def fold(self, fold: Fold, finish: Finish) -> None:
+        """Fold each anchor's whole Hessian into `fold`, and add A to its count."""

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .finish import hessians
-from .interface import Backend, Fold, Moments, NoiseKey, Step, Tweedie
+from .finish import fold_plainly
+from .interface import Backend, Finish, Fold, Moments, NoiseKey, Step
 from .philox import normals
 
 
@@ -12,7 +12,13 @@ class ReferenceBackend(Backend):
     name = "reference"
 
     def step(
-        self, x: Tensor, output: Tensor | None, control: Tensor | None, step: Step, key: NoiseKey
+        self,
+        x: Tensor,
+        output: Tensor | None,
+        control: Tensor | None,
+        step: Step,
+        key: NoiseKey,
+        weights: Tensor | None = None,
     ) -> None:
         x.mul_(step.a)
         if output is not None:
@@ -21,7 +27,7 @@ class ReferenceBackend(Backend):
             noise = normals(key, x.shape[0], x.shape[1], x.shape[2], x.device)
             x.add_(noise, alpha=step.c)
             if control is not None:
-                control.add_(noise, alpha=step.d)
+                control.add_(noise if weights is None else noise * weights[:, None], alpha=step.d)
 
     def accumulate(self, moments: Moments, x: Tensor, control: Tensor | None) -> None:
         added = x.shape[1]
@@ -33,17 +39,26 @@ class ReferenceBackend(Backend):
         shift = delta * (moments.count * share) ** 0.5
         rows = torch.cat([rows - mean[:, :, None], shift[:, :, None]], dim=2)
         xs, ls = rows[:, 0], rows[:, -1]
-        moments.xx.baddbmm_(xs.mT, xs)
+        _add_products(moments.xx, xs, moments.pairs)
         if moments.control != "none":
-            moments.ll.baddbmm_(ls.mT, ls)
-            moments.xl += xs.mT @ ls if moments.control == "regression" else (xs * ls).sum(dim=1)
+            _add_products(moments.ll, ls, moments.pairs)
+        if moments.control == "regression":
+            moments.xl.baddbmm_(xs.mT, ls)
+        elif moments.control == "diagonal":
+            assert moments.gap is not None
+            moments.gap += (xs - ls).square().sum(dim=1)
         moments.mean += share * delta
         moments.count += added
 
-    def fold(self, fold: Fold, moments: Moments, tweedie: Tweedie) -> None:
-        for hessian in hessians(moments, tweedie):
-            fold.count += 1
-            fold.mean += (hessian - fold.mean) / fold.count
-            delta = hessian.abs_() - fold.mean_abs
-            fold.mean_abs += delta / fold.count
-            fold.m2_abs += delta * (hessian - fold.mean_abs)
+    def fold(self, fold: Fold, finish: Finish) -> None:
+        fold_plainly(fold, finish)
+
+
+def _add_products(total: Tensor, rows: Tensor, pairs: Tensor | None) -> None:
+    if pairs is None:
+        total.baddbmm_(rows.mT, rows)
+        return
+    # D pairs at a time take no more memory than the rows do.
+    dim = rows.shape[2]
+    for part, (i, j) in zip(total.split(dim, 1), pairs.T.split(dim, 1), strict=True):
+        part += rows.index_select(2, i).mul_(rows.index_select(2, j)).sum(dim=1)

@@ -3,27 +3,31 @@
 import torch
 from torch import Tensor
 
-from .finish import regress
+from .finish import finished, fold_plainly
 from .interface import Backend, Control, Fold, Moments, NoiseKey, Step, Tweedie
 from .philox import normals
 from .reference import ReferenceBackend
 
 TOLERANCE = 1e-3
 _ANCHORS, _CHUNKS = 2, (37, 22)
-_Case = tuple[int, Control, torch.dtype]
+_Case = tuple[int, Control, torch.dtype, bool]  # the last: whether pairs are listed
 _CASES: list[_Case] = [
-    (5, "none", torch.float32),
-    (5, "diagonal", torch.float32),
-    (5, "regression", torch.float32),
+    (5, "none", torch.float32, False),
+    (5, "diagonal", torch.float32, False),
+    (5, "regression", torch.float32, False),
+    (5, "diagonal", torch.float32, True),
 ]
 # A GPU has other kernels for large D and for each type of output.
-_GPU_CASES: list[_Case] = [(261, "diagonal", torch.float16), (5, "none", torch.bfloat16)]
+_GPU_CASES: list[_Case] = [(261, "diagonal", torch.float16, False), (5, "none", torch.bfloat16, False)]
 
 
 def _statistics(
-    backend: Backend, device: torch.device, dim: int, control: Control, dtype: torch.dtype
+    backend: Backend, device: torch.device, dim: int, control: Control, dtype: torch.dtype, listed: bool
 ) -> Tensor:
-    moments = Moments.zeros(_ANCHORS, dim, control, device)
+    columns = torch.arange(2 * dim, dtype=torch.int32, device=device)
+    pairs = torch.stack([columns, columns + columns // dim], dim=1) % dim if listed else None
+    moments = Moments.zeros(_ANCHORS, dim, control, device, pairs)
+    weights = torch.linspace(0.5, 1.5, _ANCHORS * dim, dtype=torch.float32, device=device).view(-1, dim)
     for size in _CHUNKS:
         x = torch.ones(_ANCHORS, size, dim, dtype=torch.float32, device=device)
         noise_sum = None if control == "none" else torch.zeros_like(x)
@@ -31,12 +35,12 @@ def _statistics(
         backend.step(x, None, noise_sum, Step(0.9, 0.0, 0.5, 0.6), key)
         # From the reference's noise: a backend's own rounding could tip a half-precision value.
         output = normals(key, _ANCHORS, size, dim, device).flatten(0, 1).flip(1).sin().to(dtype)
-        backend.step(x, output, noise_sum, Step(1.1, -0.7, 0.3, 0.4), key._replace(step=1))
+        backend.step(x, output, noise_sum, Step(1.1, -0.7, 0.3, 0.4), key._replace(step=1), weights)
         backend.accumulate(moments, x, noise_sum)
-    fold = Fold.zeros(dim, device)
-    tweedie = Tweedie(2.0, -1.0, 0.6**2 + 0.4**2)
-    backend.fold(fold, regress(moments, tweedie.control_variance), tweedie)
-    return torch.stack([fold.mean, fold.mean_abs, fold.m2_abs]).tril()
+    fold = Fold.zeros(moments.xx.shape[1:], device)
+    (fold_plainly if listed else backend.fold)(fold, finished(moments, Tweedie(2.0, -1.0, 0.6**2 + 0.4**2)))
+    statistics = torch.stack([fold.mean, fold.mean_abs, fold.m2_abs, fold.floor])
+    return statistics if listed else statistics.tril()
 
 
 def parity_error(backend: Backend, device: torch.device) -> float:

@@ -5,19 +5,22 @@ call gives the same bits. Nothing here reads a value back from the device.
 """
 
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .interface import Backend, Fold, Moments, NoiseKey, Step, Tweedie
+from .interface import Backend, Finish, Fold, Moments, NoiseKey, Step
 
 OUTPUT_TYPES = (torch.float32, torch.float16, torch.bfloat16)
 # The rows over which products are summed in float32, before they join a float64 total.
 RUN_ROWS = 256
 SUM_COLUMNS = 32
 FOLD_ENTRIES = 256
+PAIR_ENTRIES = 128
 # Several for each multiprocessor of a large GPU. It is fixed, so that rounding does not follow the device.
 _PROGRAMS = 1024
 # Up to here, padding to the wide tile costs more products than its reuse of loads is worth.
@@ -60,35 +63,50 @@ def _slices(rows: int, programs: int, min_rows: int) -> Slices:
     return Slices(ceil_div(rows, size), size)
 
 
+@contextmanager
+def _partial_sums(total: Tensor, slices: Slices) -> Iterator[Tensor]:
+    """An array with a copy of `total`'s shape for each slice to add to."""
+    target = total if slices.number == 1 else total.new_zeros(slices.number, *total.shape)
+    yield target
+    if target is not total:
+        total += target.sum(dim=0)
+
+
 class TiledBackend(Backend):
     def step(
-        self, x: Tensor, output: Tensor | None, control: Tensor | None, step: Step, key: NoiseKey
+        self,
+        x: Tensor,
+        output: Tensor | None,
+        control: Tensor | None,
+        step: Step,
+        key: NoiseKey,
+        weights: Tensor | None = None,
     ) -> None:
         if output is not None and output.dtype not in OUTPUT_TYPES:
             output = output.float()
-        self.launch_step(x, output, control if step.d else None, step, key)
+        self.launch_step(x, output, control if step.d else None, step, key, weights)
 
     def accumulate(self, moments: Moments, x: Tensor, control: Tensor | None) -> None:
         xs = self._factor(x, moments.mean[:, 0])
-        self._add_product(moments.xx, xs, xs, Part.LOWER, moments.count)
-        factors = [xs]
-        if control is not None:
-            ls = self._factor(control, moments.mean[:, 1])
-            cross = Part.FULL if moments.control == "regression" else Part.DIAGONAL
-            self._add_product(moments.ll, ls, ls, Part.LOWER, moments.count)
-            self._add_product(moments.xl, xs, ls, cross, moments.count)
-            factors.append(ls)
+        factors = [xs] if control is None else [xs, self._factor(control, moments.mean[:, 1])]
+        for total, factor in zip((moments.xx, moments.ll), factors, strict=False):
+            if moments.pairs is None:
+                self._add_product(total, factor, factor, Part.LOWER, moments.count)
+            else:
+                self._add_pairs(total, factor, moments.pairs, moments.count)
+        if moments.control == "regression":
+            self._add_product(moments.xl, xs, factors[1], Part.FULL, moments.count)
+        elif moments.control == "diagonal":
+            assert moments.gap is not None
+            gap = Factor(*map(torch.sub, *factors))
+            self._add_product(moments.gap, gap, gap, Part.DIAGONAL, moments.count)
         moments.count += x.shape[1]
         for mean, factor in zip(moments.mean.unbind(1), factors, strict=True):
             mean.add_(factor.delta, alpha=x.shape[1] / moments.count)
 
-    def fold(self, fold: Fold, moments: Moments, tweedie: Tweedie) -> None:
-        slopes = None
-        if moments.control == "diagonal":
-            slopes = moments.xl / moments.ll.diagonal(dim1=1, dim2=2)
-        lanes = 32 if len(fold.mean) <= _MAX_LANED_DIM else 1
-        self.launch_fold(fold, moments, slopes, tweedie, lanes)
-        fold.count += len(moments.xx)
+    def fold(self, fold: Fold, finish: Finish) -> None:
+        self.launch_fold(fold, finish, 32 if len(fold.mean) <= _MAX_LANED_DIM else 1)
+        fold.count += len(finish.xx)
 
     def _factor(self, rows: Tensor, earlier_mean: Tensor) -> Factor:
         anchors, count, dim = rows.shape
@@ -105,14 +123,24 @@ class TiledBackend(Backend):
         tiles = {Part.LOWER: side * (side + 1) // 2, Part.FULL: side * side, Part.DIAGONAL: side}[part]
         # With 2 D rows or more, a slice's float64 partial sums are no larger than the rows they come from.
         slices = _slices(count, anchors * tiles, max(RUN_ROWS, 2 * dim))
-        target = total if slices.number == 1 else total.new_zeros(slices.number, *total.shape)
-        self.launch_products(target, left, right, part, earlier, slices, tile)
-        if target is not total:
-            total += target.sum(dim=0)
+        with _partial_sums(total, slices) as target:
+            self.launch_products(target, left, right, part, earlier, slices, tile)
+
+    def _add_pairs(self, total: Tensor, factor: Factor, pairs: Tensor, earlier: int) -> None:
+        anchors, count, _ = factor.rows.shape
+        slices = _slices(count, anchors * ceil_div(len(pairs), PAIR_ENTRIES), RUN_ROWS)
+        with _partial_sums(total, slices) as target:
+            self.launch_pairs(target, factor, pairs, earlier, slices)
 
     @abstractmethod
     def launch_step(
-        self, x: Tensor, output: Tensor | None, control: Tensor | None, step: Step, key: NoiseKey
+        self,
+        x: Tensor,
+        output: Tensor | None,
+        control: Tensor | None,
+        step: Step,
+        key: NoiseKey,
+        weights: Tensor | None,
     ) -> None:
         """`Backend.step`, with `output` in one of `OUTPUT_TYPES`."""
 
@@ -130,7 +158,11 @@ class TiledBackend(Backend):
         """
 
     @abstractmethod
-    def launch_fold(
-        self, fold: Fold, moments: Moments, slopes: Tensor | None, tweedie: Tweedie, lanes: int
+    def launch_pairs(
+        self, target: Tensor, factor: Factor, pairs: Tensor, earlier: int, slices: Slices
     ) -> None:
-        """Update the arrays of `fold`, `lanes` anchors abreast. `slopes` are the control's, (A, D)."""
+        """The same for the listed `pairs` of one factor's columns: `target` is (slices, A, E)."""
+
+    @abstractmethod
+    def launch_fold(self, fold: Fold, finish: Finish, lanes: int) -> None:
+        """Update the arrays of `fold`, `lanes` anchors abreast."""

@@ -38,7 +38,9 @@ def with_edges(adjacency):
     graph.feature_names_in_ = np.array([f"v{column}" for column in range(dim)], dtype=object)
     graph.adjacency_ = adjacency | adjacency.T
     graph.scores_ = np.add.outer(np.arange(dim), np.arange(dim)) / dim - 1
-    arrays = {name: graph.stats_.mean.new_ones(10, dim, dim) for name in ("mean", "mean_abs", "std_abs")}
+    arrays = {
+        name: graph.stats_.mean.new_ones(10, dim, dim) for name in ("mean", "mean_abs", "std_abs", "floor")
+    }
     graph.stats_ = dataclasses.replace(graph.stats_, **arrays)
     graph.edges_ = describe_edges(adjacency, graph.scores_, graph.stats_, None, graph.feature_names_in_)
     return graph

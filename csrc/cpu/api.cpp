@@ -39,30 +39,33 @@ DG_EXPORT int dg_instruction_set() {
     return 0;
 }
 
-// output, shaped like the chunk, may be null.
-DG_EXPORT int dg_step(const DgCpu* cpu, const DgChunk* chunk, const float* output, const DgStep* step,
-                      const DgNoiseKey* key) {
-    return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).step, StepJob{*chunk, output, *step, *key}); });
+// output, shaped like the chunk, and the control's weights, (anchors, dim), may be null.
+DG_EXPORT int dg_step(const DgCpu* cpu, const DgChunk* chunk, const float* output, const float* weights,
+                      const DgStep* step, const DgNoiseKey* key) {
+    return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).step, StepJob{*chunk, output, weights, *step, *key}); });
 }
 
 DG_EXPORT int dg_accumulate(const DgCpu* cpu, const DgChunk* chunk, const DgMoments* moments) {
     return guarded([&] {
-        std::vector<double> mean(size_t(moments->anchors * moments->dim * (chunk->control ? 2 : 1)));
-        run_tasks(*cpu, kernels_for(*cpu).accumulate, AccumulateJob{*chunk, *moments, mean.data(), cpu->threads});
-        std::copy(mean.begin(), mean.end(), moments->mean);
+        const Kernels& kernels = kernels_for(*cpu);
+        std::vector<double> means(size_t(moments->anchors * moments->dim * (chunk->control ? 2 : 1)));
+        if (!moments->pairs) {
+            run_tasks(*cpu, kernels.accumulate, AccumulateJob{*chunk, *moments, means.data(), cpu->threads});
+            std::copy(means.begin(), means.end(), moments->mean);
+            return;
+        }
+        const std::unique_ptr<float[]> columns(new float[means.size() * kPairRows]);
+        for (int64_t row = 0; row < chunk->trajectories; row += kPairRows) {
+            const int64_t rows = std::min(kPairRows, chunk->trajectories - row);
+            const PairsJob job = {*chunk, *moments, row, rows, columns.get(), means.data()};
+            run_tasks(*cpu, kernels.centre_columns, job);
+            run_tasks(*cpu, kernels.multiply_pairs, job);
+        }
     });
 }
 
-// The moments have no control or the diagonal one: the caller reduces regression first.
-DG_EXPORT int dg_fold(const DgCpu* cpu, const DgMoments* moments, const DgTweedie* tweedie, const DgFold* fold) {
-    return guarded([&] {
-        const int64_t dim = moments->dim;
-        std::vector<double> slopes(size_t(moments->control == DG_CONTROL_DIAGONAL ? moments->anchors * dim : 0));
-        for (int64_t at = 0; at < int64_t(slopes.size()); ++at)
-            slopes[size_t(at)] = moments->xl[at] / moments->ll[at * dim + at % dim];
-        run_tasks(*cpu, kernels_for(*cpu).fold,
-                  FoldJob{*moments, *tweedie, *fold, slopes.empty() ? nullptr : slopes.data()});
-    });
+DG_EXPORT int dg_fold(const DgCpu* cpu, const DgFinish* finish, const DgFold* fold) {
+    return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).fold, FoldJob{*finish, *fold}); });
 }
 
 // Reorders (outputs, inputs) weights so that a linear layer reads them in one sequential stream.
@@ -75,9 +78,11 @@ DG_EXPORT void dg_pack_linear(const float* weight, int64_t outputs, int64_t inpu
 
 // Fills the chunk with the ends of trajectories that start from points, (anchors, dim), less the points'
 // own share, which is the same for all of an anchor's trajectories and would cost them precision.
-DG_EXPORT int dg_trajectories(const DgCpu* cpu, const DgChunk* chunk, const float* points, const DgStep* steps,
-                              const DgProgram* programs, int64_t n_steps, const DgNoiseKey* key) {
+DG_EXPORT int dg_trajectories(const DgCpu* cpu, const DgChunk* chunk, const float* points, const float* weights,
+                              const DgStep* steps, const DgProgram* programs, int64_t n_steps,
+                              const DgNoiseKey* key) {
     return guarded([&] {
-        run_tasks(*cpu, kernels_for(*cpu).trajectories, TrajectoryJob{*chunk, points, steps, programs, n_steps, *key});
+        run_tasks(*cpu, kernels_for(*cpu).trajectories,
+                  TrajectoryJob{*chunk, points, weights, steps, programs, n_steps, *key});
     });
 }

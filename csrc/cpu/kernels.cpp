@@ -2,12 +2,15 @@
 // Nothing here may use the C++ library: the linker could hand its AVX copy to the portable path.
 #include "fold.h"
 #include "moments.h"
+#include "pairs.h"
 #include "step.h"
 #include "trajectories.h"
 
 extern const Kernels DG_KERNELS = {
     {plan_step, run_step},
     {plan_accumulate, run_accumulate},
+    {plan_centre_columns, run_centre_columns},
+    {plan_multiply_pairs, run_multiply_pairs},
     {plan_fold, run_fold},
     {plan_trajectories, run_trajectories},
 };

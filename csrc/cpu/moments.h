@@ -123,18 +123,21 @@ void merge_panel(const Product& product, int64_t first_i) {
     }
 }
 
-// The same for a product of which only the diagonal, (dim,), is kept.
-void merge_diagonal(const Product& product, int64_t first) {
+// The same for the squares, (dim,), of the difference between the two sides.
+void merge_gap(const Product& product, int64_t first) {
     for (int64_t end = smaller(first + kPanel, product.dim); first < end; first += kWidth) {
         const int64_t at = first / kPanel * kPanelFloats + first % kPanel;
         Float sum = {};
-        for (int64_t row = 0; row < product.rows; ++row)
-            sum += load(product.left.panels + at + row * kPanel) * load(product.right.panels + at + row * kPanel);
+        for (int64_t row = 0; row < product.rows; ++row) {
+            const Float gap = load(product.left.panels + at + row * kPanel) - load(product.right.panels + at + row * kPanel);
+            sum += gap * gap;
+        }
         float sums[kWidth];
         store(sums, sum);
-        for (int64_t i = first; i < smaller(first + kWidth, end); ++i)
-            product.sums[i] = product.merge.comoment(product.sums[i], sums[i - first], product.left.delta[i],
-                                                     product.right.delta[i]);
+        for (int64_t i = first; i < smaller(first + kWidth, end); ++i) {
+            const double delta = product.left.delta[i] - product.right.delta[i];
+            product.sums[i] = product.merge.comoment(product.sums[i], sums[i - first], delta, delta);
+        }
     }
 }
 
@@ -166,7 +169,7 @@ void run_accumulate(const AccumulateJob& job, int64_t task, void* scratch) {
             if (moments.control == DG_CONTROL_REGRESSION) {
                 merge_panel({x, control, moments.xl + square, rows, dim, merge}, first);
             } else {
-                merge_diagonal({x, control, moments.xl + anchor * dim, rows, dim, merge}, first);
+                merge_gap({x, control, moments.gap + anchor * dim, rows, dim, merge}, first);
             }
         }
         for (int64_t s = 0; s < streams; ++s)

@@ -15,7 +15,7 @@ Workload plan_step(const StepJob& job) {
     return {job.chunk.anchors * ceil_div(job.chunk.trajectories, rows_per_task(job.chunk)), 0};
 }
 
-void apply_step(const StepJob& job, int64_t offset, int64_t count, const float* __restrict noise) {
+void apply_step(const StepJob& job, int64_t anchor, int64_t offset, int64_t count, const float* __restrict noise) {
     const DgStep step = job.step;
     float* __restrict x = job.chunk.x + offset;
     if (job.output) {
@@ -24,9 +24,17 @@ void apply_step(const StepJob& job, int64_t offset, int64_t count, const float* 
     } else {
         for (int64_t i = 0; i < count; ++i) x[i] = step.a * x[i] + step.c * noise[i];
     }
-    if (job.chunk.control) {
-        float* __restrict control = job.chunk.control + offset;
+    if (!job.chunk.control || step.d == 0) return;
+    float* __restrict control = job.chunk.control + offset;
+    if (!job.weights) {
         for (int64_t i = 0; i < count; ++i) control[i] += step.d * noise[i];
+        return;
+    }
+    const int64_t dim = job.chunk.dim;
+    for (int64_t done = 0, column = offset % dim; done < count; done += dim - column, column = 0) {
+        const float* __restrict weights = job.weights + anchor * dim + column;
+        const int64_t run = smaller(dim - column, count - done);
+        for (int64_t i = 0; i < run; ++i) control[done + i] += step.d * weights[i] * noise[done + i];
     }
 }
 
@@ -71,7 +79,7 @@ void run_step(const StepJob& job, int64_t task, void*) {
                 count += smaller(4, chunk.dim - 4 * int64_t(block[i]));
             }
         }
-        apply_step(job, offset, count, noise);
+        apply_step(job, anchor, offset, count, noise);
         offset += count;
     }
 }

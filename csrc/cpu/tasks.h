@@ -7,6 +7,7 @@
 struct StepJob {
     DgChunk chunk;
     const float* output;
+    const float* weights;  // (anchors, dim), or null
     DgStep step;
     DgNoiseKey key;
 };
@@ -18,16 +19,25 @@ struct AccumulateJob {
     int64_t threads;
 };
 
-struct FoldJob {
+// One block of at most kPairRows of the chunk's rows, on its way into the moments of listed pairs.
+constexpr int64_t kPairRows = 64;
+struct PairsJob {
+    DgChunk chunk;
     DgMoments moments;
-    DgTweedie tweedie;
+    int64_t first_row, rows;
+    float* columns;  // (anchors, streams, dim, kPairRows): centred, and zero beyond `rows`
+    double* delta;   // (anchors, streams, dim): the block's mean less that of the rows before it
+};
+
+struct FoldJob {
+    DgFinish finish;
     DgFold fold;
-    const double* slopes;  // (anchors, dim), with the diagonal control
 };
 
 struct TrajectoryJob {
     DgChunk chunk;
     const float* points;
+    const float* weights;  // (n_steps, anchors, dim), or null
     const DgStep* steps;
     const DgProgram* programs;  // one for each step; the first, which calls no model, is empty
     int64_t n_steps;
@@ -47,6 +57,7 @@ struct Kernel {
 struct Kernels {
     Kernel<StepJob> step;
     Kernel<AccumulateJob> accumulate;
+    Kernel<PairsJob> centre_columns, multiply_pairs;
     Kernel<FoldJob> fold;
     Kernel<TrajectoryJob> trajectories;
 };

@@ -22,7 +22,7 @@ Workload plan_trajectories(const TrajectoryJob& job) {
 }
 
 void step_panel(const DgStep step, const DgNoiseKey key, int64_t anchor, int64_t first_trajectory, int64_t dim,
-                const float* output, float* x) {
+                const float* weights, const float* output, float* x) {
     float* control = x + dim * kPanel;
     const bool noisy = step.c != 0 || step.d != 0;
     for (int64_t first = 0; first < dim; first += 4) {
@@ -36,7 +36,8 @@ void step_panel(const DgStep step, const DgNoiseKey key, int64_t anchor, int64_t
                 if (first + word >= dim) break;
                 const int64_t at = (first + word) * kPanel + lane;
                 store(x + at, step.a * load(x + at) + step.b * load(output + at) + step.c * normals[word]);
-                store(control + at, load(control + at) + step.d * normals[word]);
+                const float share = weights ? step.d * weights[first + word] : step.d;
+                store(control + at, load(control + at) + share * normals[word]);
             }
         }
     }
@@ -70,8 +71,9 @@ void run_trajectories(const TrajectoryJob& job, int64_t task, void* scratch) {
                 store(panel + at, load(panel + x_at + at) + float(share) * point[at / kPanel]);
         for (int32_t op = 0; op < program.n_ops; ++op)
             for (float* panel = tile; panel < end; panel += stride) run_op(program.ops[op], panel);
+        const float* weights = job.weights ? job.weights + (s * chunk.anchors + anchor) * dim : nullptr;
         for (int64_t p = 0; p < panels; ++p)
-            step_panel(job.steps[s], key, anchor, first + p * kPanel, dim, tile + p * stride + row_floats,
+            step_panel(job.steps[s], key, anchor, first + p * kPanel, dim, weights, tile + p * stride + row_floats,
                        tile + p * stride + x_at);
     }
     for (int64_t p = 0; p < panels; ++p) {

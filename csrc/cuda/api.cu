@@ -13,6 +13,8 @@ DG_EXPORT int dg_cuda_products(const DgQueue* queue, const DgProductsJob* job) {
     return launch_products(*queue, *job);
 }
 
+DG_EXPORT int dg_cuda_pairs(const DgQueue* queue, const DgPairsJob* job) { return launch_pairs(*queue, *job); }
+
 DG_EXPORT int dg_cuda_fold(const DgQueue* queue, const DgFoldJob* job) { return launch_fold(*queue, *job); }
 
 DG_EXPORT const char* dg_cuda_error_text(int error) { return cudaGetErrorString(cudaError_t(error)); }

@@ -16,7 +16,8 @@ struct DgStepJob {
     DgChunk chunk;
     DgNoiseKey key;
     DgStep step;
-    const void* output;  // (anchors trajectories, dim), or null
+    const float* weights;  // (anchors, dim), or null
+    const void* output;    // (anchors trajectories, dim), or null
     int64_t row_stride, column_stride;
     int32_t output_type;
 };
@@ -46,16 +47,23 @@ struct DgProductsJob {
     int32_t part, tile;  // a tile's side is 32 or 64
 };
 
+struct DgPairsJob {
+    DgSlicing slicing;
+    DgFactor factor;
+    const int32_t* pairs;  // (n_pairs, 2)
+    double* target;        // (slices, anchors, n_pairs)
+    int64_t n_pairs, earlier;
+};
+
 struct DgFoldJob {
-    DgMoments moments;
-    DgTweedie tweedie;
+    DgFinish finish;
     DgFold fold;
-    const double* slopes;  // (anchors, dim) for the diagonal control, else null
-    int32_t lanes;         // anchors folded abreast: a power of two, up to 256
+    int32_t lanes;  // anchors folded abreast: a power of two, up to 256
 };
 
 DG_EXPORT int dg_cuda_step(const DgQueue* queue, const DgStepJob* job);
 DG_EXPORT int dg_cuda_sums(const DgQueue* queue, const DgSumsJob* job);
 DG_EXPORT int dg_cuda_products(const DgQueue* queue, const DgProductsJob* job);
+DG_EXPORT int dg_cuda_pairs(const DgQueue* queue, const DgPairsJob* job);
 DG_EXPORT int dg_cuda_fold(const DgQueue* queue, const DgFoldJob* job);
 DG_EXPORT const char* dg_cuda_error_text(int error);

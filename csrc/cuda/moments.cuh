@@ -10,6 +10,7 @@ constexpr int kSumColumns = 32, kSumLanes = 4;
 constexpr int kPatch = 4;      // a thread keeps kPatch x kPatch entries of a tile in registers
 constexpr int kDepth = 16;     // rows in shared memory at a time
 constexpr int kRunRows = 256;  // rows summed in float32, before they join a float64 total
+constexpr int kPairThreads = 128;
 
 // The rows [first, end) of one anchor. Slices are numbered by (slice, anchor).
 struct Slice {
@@ -120,6 +121,34 @@ __global__ void __launch_bounds__(kProductThreads<kTile>, 2) products_kernel(DgP
             entry = merge.comoment(entry, total[r][c], left_delta[i], right_delta[j]);
         }
     }
+}
+
+// Blocks are numbered by (slice, anchor, block of pairs), and each thread has one pair.
+__global__ void __launch_bounds__(kPairThreads) pairs_kernel(DgPairsJob job) {
+    const int64_t dim = job.slicing.dim, blocks = ceil_div(job.n_pairs, kPairThreads), number = blockIdx.x / blocks;
+    const int64_t pair = blockIdx.x % blocks * kPairThreads + threadIdx.x;
+    if (pair >= job.n_pairs) return;
+    const Slice slice(job.slicing, number);
+    const int64_t i = job.pairs[2 * pair], j = job.pairs[2 * pair + 1];
+    const CentredColumn left(job.factor, job.slicing, slice.anchor, i), right(job.factor, job.slicing, slice.anchor, j);
+
+    double total = 0;
+    for (int64_t run_start = slice.first; run_start < slice.end; run_start += kRunRows) {
+        const int64_t end = smaller(run_start + kRunRows, slice.end);
+        float run = 0;
+#pragma unroll 8
+        for (int64_t row = run_start; row < end; ++row) run += left.at(row, end, dim) * right.at(row, end, dim);
+        total += run;
+    }
+    const Merge merge(slice.first == 0 ? job.earlier : 0, job.slicing.rows);
+    const double* delta = job.factor.delta + slice.anchor * dim;
+    double& entry = job.target[number * job.n_pairs + pair];
+    entry = merge.comoment(entry, total, delta[i], delta[j]);
+}
+
+cudaError_t launch_pairs(const DgQueue& queue, const DgPairsJob& job) {
+    const int64_t blocks = job.slicing.slices * job.slicing.anchors * ceil_div(job.n_pairs, kPairThreads);
+    return launch(pairs_kernel, queue, blocks, kPairThreads, job);
 }
 
 cudaError_t launch_sums(const DgQueue& queue, const DgSumsJob& job) {

@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise with any change to a struct or a signature, so that a stale build is refused. */
-#define DG_ABI_VERSION 1
+#define DG_ABI_VERSION 2
 
 #ifdef _WIN32
 #define DG_EXPORT extern "C" __declspec(dllexport)
@@ -15,7 +15,7 @@
 
 enum { DG_CONTROL_NONE = 0, DG_CONTROL_DIAGONAL = 1, DG_CONTROL_REGRESSION = 2 };
 
-/* x <- a x + b output + c z, and control <- control + d z. */
+/* x <- a x + b output + c z, and control <- control + d weights z. */
 typedef struct {
     float a, b, c, d;
 } DgStep;
@@ -32,26 +32,33 @@ typedef struct {
     int64_t anchors, trajectories, dim;
 } DgChunk;
 
-/* Centred sums of products. Only the lower triangles of xx and ll are kept up to date. */
+/* Centred sums of products. Of whole matrices xx and ll, only the lower triangles are kept up to date. */
 typedef struct {
-    double* mean; /* (anchors, 1 or 2, dim): of x, then of the control */
-    double* xx;   /* (anchors, dim, dim) */
-    double* ll;   /* (anchors, dim, dim), with a control */
-    double* xl;   /* (anchors, dim, dim) for regression, (anchors, dim) for the diagonal control */
-    int64_t anchors, dim, count;
+    double* mean;         /* (anchors, 1 or 2, dim): of x, then of the control */
+    double* xx;           /* (anchors, dim, dim), or (anchors, n_pairs) */
+    double* ll;           /* the same, with a control */
+    double* xl;           /* (anchors, dim, dim), for regression */
+    double* gap;          /* (anchors, dim), for the diagonal control: the squares of x - control */
+    const int32_t* pairs; /* (n_pairs, 2), or null for whole matrices */
+    int64_t anchors, dim, n_pairs, count;
     int32_t control;
 } DgMoments;
 
-/* H = scale Cov + shift I. The control's exact covariance is control_variance I. */
+/* What the anchors' Hessians are made from. kernels/interface.py has the formulas. */
 typedef struct {
-    double scale, shift, control_variance;
-} DgTweedie;
+    const double* xx;    /* (anchors, dim, dim) */
+    const double* ll;    /* the same, or null */
+    const double* terms; /* (anchors, 4, dim) */
+    int64_t anchors, dim;
+    double scale, own_share;
+} DgFinish;
 
 /* Welford state over `count` anchors; each array is (dim, dim), lower triangle only. */
 typedef struct {
     double* mean;
     double* mean_abs;
     double* m2_abs;
+    double* floor;
     int64_t count;
 } DgFold;
 

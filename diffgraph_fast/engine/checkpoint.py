@@ -11,14 +11,14 @@ from ..helpers import storage
 from .caller import Caller
 from .sampler import Settings
 
-_KIND = "level checkpoint"
+_KIND, _FILES = "level checkpoint", "level-*.safetensors"
 # Loose enough for half precision on another device. Weights, where visible, are compared exactly.
 _PROBE_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-4}
 _HALF_PROBE_TOLERANCE = 2e-2
 
 
 def job_identity(
-    caller: Caller, anchors: Tensor, settings: Settings, levels: tuple[int, ...]
+    caller: Caller, anchors: Tensor, settings: Settings, levels: tuple[int, ...], pairs: Tensor | None
 ) -> dict[str, Any]:
     """What must be the same for two runs' parts to belong together."""
     state = caller.model.state_dict() if isinstance(caller.model, nn.Module) else {}
@@ -28,8 +28,15 @@ def job_identity(
         "schedule": storage.digest({}, [caller.schedule.mu.tolist(), caller.schedule.sigma.tolist()]),
         "prediction": caller.prediction,
         "levels": list(levels),
+        "pairs": None if pairs is None else storage.digest({"pairs": pairs}),
         **dataclasses.asdict(settings),
     }
+
+
+def saved_settings(folder: storage.PathLike | None) -> dict[str, Any] | None:
+    """The identity of the job whose levels are in `folder`, if there are any."""
+    path = None if folder is None else min(Path(folder).glob(_FILES), default=None)
+    return None if path is None else storage.read_checkpoint(path, _KIND, {})[1]
 
 
 class LevelCheckpoint:
@@ -37,21 +44,24 @@ class LevelCheckpoint:
         self, folder: storage.PathLike, identity: dict[str, Any], caller: Caller, anchors: Tensor
     ) -> None:
         self._folder, self._identity = Path(folder), identity
+        self.has_floors = True  # version 1 kept none
         self._folder.mkdir(parents=True, exist_ok=True)
         # A plain function shows no weights, so it is known by what it returns.
         self._probe = caller(anchors[:4], identity["levels"][-1]).float().cpu()
         self._tolerance = _PROBE_TOLERANCE.get(caller.dtype, _HALF_PROBE_TOLERANCE)
 
     def restore(self, results: Tensor) -> list[bool]:
-        """Copy the saved levels into `results`, (3, M, D, D), and say which levels those were."""
+        """Copy the saved levels into `results`, (4, M, ...), and say which levels those were."""
         levels = self._identity["levels"]
         restored = [False] * len(levels)
-        for path in sorted(self._folder.glob("level-*.safetensors")):
+        for path in sorted(self._folder.glob(_FILES)):
             tensors, details = storage.read_checkpoint(path, _KIND, self._identity)
             if not (tensors["probe"] - self._probe).norm() <= self._tolerance * self._probe.norm():
                 raise storage.foreign_checkpoint(path, "model")
             position = levels.index(details["level"])
-            results[:, position] = tensors["statistics"]
+            statistics = tensors["statistics"]
+            results[: len(statistics), position] = statistics
+            self.has_floors &= len(statistics) == len(results)
             restored[position] = True
         return restored
 

@@ -1,55 +1,62 @@
-"""Weights the control variate so that it follows the trajectories closely.
+"""Weights the control variate so that it follows each coordinate of each anchor's trajectories.
 
-Early noise is damped by every later step, so the plain sum of the noise is a loose control. Any weights
-leave the estimate consistent. Those that suit the data's typical curvature about halve its error.
+Early noise is damped by every later step: hardly at all where the data are wide, and wholly where they are
+still. Any weights leave the estimate consistent, so they can come from a rough probe of the curvature.
 """
 
-import dataclasses
 import math
 
 import torch
 from torch import Tensor
 
-from ..kernels.interface import NoiseKey
-from ..kernels.philox import normals
-from .caller import Caller
+from ..kernels.interface import Step
+from ..schedule import Schedule
 from .plan import Plan, score_coefficients
 
-_PROBES = 16
-_PROBE_STEP = 0xFFFE
+PROBES = 32
+# The number of the probe's first step, whose noise no trajectory uses.
+PROBE_STEP = 0xFFFD
+_LEAST_LAST_FACTOR = 1e-3
 
 
-def typical_curvature(caller: Caller, point: Tensor, level: int, probed: int, seed: int, batch: int) -> float:
-    """The median of -H_ii on the data's scale, by differences of the score at `probed` around `point`."""
-    schedule = caller.schedule
+def probed_level(plan: Plan, schedule: Schedule) -> int:
+    """The middle one of the visited levels at which the noise does not hide the data."""
+    low = [level for level in plan.model_levels if schedule.variance[level] <= 1] or plan.model_levels[-1:]
+    return low[(len(low) - 1) // 2]
+
+
+def probe_steps(plan: Plan, schedule: Schedule, prediction: str) -> tuple[Step, Step]:
+    """Two steps that leave offsets from a point in the control, and the score at them in x."""
+    probed = probed_level(plan, schedule)
     mu, sigma = float(schedule.mu[probed]), float(schedule.sigma[probed])
-    directions = normals(NoiseKey(seed, level, _PROBE_STEP), 1, _PROBES, len(point), point.device)[0]
     # Where noise outweighs the data, the point shrinks as its trajectories will have by then.
-    shrink = math.sqrt(max(schedule.variance[probed], 1) / max(schedule.variance[level], 1))
-    centre = point * (shrink * mu / float(schedule.mu[level]))
-    p, q = score_coefficients(caller.prediction, mu, sigma)
-    differences = []
-    for offset in (sigma * directions).split(batch):
-        ahead, behind = (caller(centre + sign * offset, probed).float() for sign in (1, -1))
-        differences.append(p * offset + q * (ahead - behind) / 2)
-    slopes = (torch.cat(differences) * directions).sum(0) / (sigma * directions.square().sum(0))
-    return -(mu**2) * float(slopes.median())
+    shrink = math.sqrt(max(schedule.variance[probed], 1) / max(schedule.variance[plan.level], 1))
+    p, q = score_coefficients(prediction, mu, sigma)
+    return Step(shrink * mu / float(schedule.mu[plan.level]), 0.0, sigma, sigma / mu), Step(
+        mu * p, mu * q, 0.0
+    )
 
 
-def with_damped_control(plan: Plan, caller: Caller, point: Tensor, seed: int, batch: int) -> Plan:
-    """`plan`, with each noise entering the control as it would reach the end on a typical Gaussian."""
-    if sum(step.d != 0 for step in plan.steps) < 2:
-        return plan
-    variances = caller.schedule.variance
-    probed = plan.model_levels[len(plan.model_levels) // 2]
-    curvature = typical_curvature(caller, point, plan.level, probed, seed, batch)
-    if not 0 < curvature < math.inf:
-        return plan
-    # The floor keeps the late steps, which overshoot on purpose, from flipping the control's sign.
-    data_variance = max(1 / curvature - float(variances[probed]), 2 * plan.weights[-1])
-    steps, survival = list(plan.steps), 1.0
-    for s in reversed(range(len(plan.weights))):
-        survival *= 1 - plan.weights[s] / (data_variance + float(variances[plan.model_levels[s]]))
-        steps[s] = steps[s]._replace(d=steps[s].d * survival)
-    tweedie = plan.tweedie._replace(control_variance=sum(step.d**2 for step in steps))
-    return dataclasses.replace(plan, steps=tuple(steps), tweedie=tweedie)
+def curvatures(scores: Tensor, offsets: Tensor) -> Tensor:
+    """(A, D): -H_ii on the data's scale, from the probe's results, (A, PROBES, D)."""
+    offsets = offsets - offsets.mean(dim=1, keepdim=True)
+    return -((scores - scores[:, :1]) * offsets).sum(dim=1) / offsets.square().sum(dim=1)
+
+
+def control_weights(plan: Plan, schedule: Schedule, curvature: Tensor) -> Tensor:
+    """(steps, A, D): how much of each step's noise would reach the end, on Gaussians of that `curvature`."""
+    visited, probed = (
+        schedule.variance[list(plan.model_levels)],
+        schedule.variance[probed_level(plan, schedule)],
+    )
+    variances, pulls = curvature.new_tensor([visited.tolist(), plan.weights])[:, :, None, None]
+    data_variance = (1 / curvature.clamp(min=1e-30) - probed).clamp_(min=0)
+    factors = 1 - pulls / (data_variance + variances)
+    # The last factor scales the whole control, which must not vanish.
+    factors[-1].masked_fill_(factors[-1].abs() < _LEAST_LAST_FACTOR, _LEAST_LAST_FACTOR)
+    return torch.cat([factors.flip(0).cumprod(0).flip(0), torch.ones_like(factors[:1])])
+
+
+def control_variance(plan: Plan, weights: Tensor) -> Tensor:
+    draws = torch.tensor([step.d for step in plan.steps], dtype=torch.float64, device=weights.device)
+    return (weights * draws[:, None, None]).square_().sum(dim=0)

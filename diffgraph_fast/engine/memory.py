@@ -1,6 +1,7 @@
 """How many anchors and trajectories to work on at once."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import torch
 
 from ..helpers.trouble import Terms, TooLargeError
 from ..kernels.interface import Control
+from .control import PROBES
 
 _MIB = 2**20
 _SHARE_OF_FREE = 0.7
@@ -38,10 +40,13 @@ class Footprint(NamedTuple):
     per_row: int
 
 
-def anchor_bytes(dim: int, control: Control, native_finish: bool) -> int:
-    """An anchor's float64 moments, and the temporaries of its finish."""
-    matrices = {"none": 1, "diagonal": 2, "regression": 7}[control] + (0 if native_finish else 5)
-    return 8 * dim * (matrices * dim + 12)
+def anchor_bytes(
+    dim: int, entries: tuple[int, ...], steps: int, control: Control, native_finish: bool
+) -> int:
+    """An anchor's float64 moments, its control's weights, and the temporaries of its probe and finish."""
+    arrays = {"none": 1, "diagonal": 2, "regression": 7}[control] + (0 if native_finish else 7)
+    vectors = 24 if control == "none" else 24 + 3 * steps + 2 * PROBES
+    return 8 * (arrays * math.prod(entries) + vectors * dim)
 
 
 def free_bytes(device: torch.device) -> int:

@@ -1,7 +1,7 @@
 """Runs trajectories a tile at a time, and keeps nothing of them but their moments."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..helpers.checks import check_choice, check_integer, check_seed
-from ..kernels.finish import regress
-from ..kernels.interface import Backend, Control, Moments, NoiseKey
+from ..kernels.finish import finished
+from ..kernels.interface import Backend, Control, Finish, Moments, NoiseKey, Step
+from . import control as controls
 from .activations import activation_bytes
 from .caller import Caller
-from .control import with_damped_control
 from .fusion import fuse
 from .memory import Footprint, Tile, anchor_bytes, choose_tile, is_out_of_memory, spare_bytes
 from .plan import SAMPLERS, Plan, make_plan
@@ -57,7 +57,10 @@ class Settings:
 
 
 class Sampler:
-    """Turns noisy points into moments, within a memory limit. Use it inside `Caller.evaluating`."""
+    """Turns noisy points into Hessians, within a memory limit. Use it inside `Caller.evaluating`.
+
+    With `pairs`, as `Moments` takes them, only those entries are kept.
+    """
 
     def __init__(
         self,
@@ -69,7 +72,10 @@ class Sampler:
         result_bytes: int,
         folding: bool,
         memory_limit: int | None,
+        pairs: Tensor | None = None,
     ) -> None:
+        # The regression needs whole matrices, and is used only where they are small.
+        self.pairs = None if settings.control == "regression" else pairs
         self.caller, self.backend, self.settings = caller, backend, settings
         self.plans = [
             make_plan(caller.schedule, k, settings.sampler, caller.prediction, settings.n_trajectories)
@@ -86,12 +92,13 @@ class Sampler:
         if self.fused is None:
             per_row += 4 * dim + activation_bytes(caller, points[0], levels[0])
             max_rows = 2**32
+        self.entries = (dim, dim) if self.pairs is None else (len(self.pairs),)
+        native_finish = folding and backend.name != "reference" and self.pairs is None
+        steps = max(len(plan.steps) for plan in self.plans)
         footprint = Footprint(
             result_bytes,
-            fixed=8 * count * dim + folding * 32 * dim * dim,
-            per_anchor=anchor_bytes(
-                dim, settings.control, native_finish=folding and backend.name != "reference"
-            ),
+            fixed=12 * count * dim + folding * 40 * math.prod(self.entries),
+            per_anchor=anchor_bytes(dim, self.entries, steps, settings.control, native_finish),
             per_row=per_row,
         )
         spare = spare_bytes(footprint, memory_limit, points.device)
@@ -102,22 +109,33 @@ class Sampler:
     def calls_per_point(self, plan: Plan) -> int:
         return self.settings.n_trajectories * len(plan.model_levels)
 
-    def tuned(self, plan: Plan, first_point: Tensor) -> Plan:
-        """`plan` with its control fitted at the job's first point, which all tiles and workers share."""
-        if self.settings.control == "none":
-            return plan
-        seed = self.settings.seed
-        return self._shrinking(
-            lambda: with_damped_control(plan, self.caller, first_point, seed, math.prod(self.tile))
-        )
+    def sample(
+        self,
+        plan: Plan,
+        points: Tensor,
+        first_anchor: int,
+        consume: Callable[[Finish], object],
+        advance: Callable[[int], object],
+    ) -> None:
+        """Give `consume` the Hessians at `points`, (A, D), in order, as many at a time as fit."""
+        key = NoiseKey(self.settings.seed, plan.level, 0, first_anchor)
+        curvature = None
+        if self.settings.control != "none":
+            curvature = self._shrinking(lambda: self._curvatures(plan, points, key))
+        done = 0
 
-    def next_block(
-        self, plan: Plan, points: Tensor, first_anchor: int, advance: Callable[[int], object]
-    ) -> Moments:
-        """The moments of as many of the first `points`, (A, D), as fit, with any regression applied."""
-        return self._shrinking(
-            lambda: self._moments(plan, points[: self.tile.anchors], first_anchor, advance)
-        )
+        def next_block() -> Finish:
+            block = slice(done, done + self.tile.anchors)
+            own = None if curvature is None else curvature[block]
+            return self._finish(
+                plan, points[block], own, key._replace(first_anchor=first_anchor + done), advance
+            )
+
+        while done < len(points):
+            finish = self._shrinking(next_block)
+            consume(finish)
+            done += len(finish.xx)
+            del finish
 
     def _shrinking(self, work: Callable[[], Result]) -> Result:
         """Repeat `work` with smaller tiles while memory runs out. Keyed noise keeps the result the same."""
@@ -131,20 +149,57 @@ class Sampler:
                     raise MemoryError(f"out of memory even for one trajectory at a time: {error}") from error
                 self.tile = self.tile.halved()
 
-    def _moments(
-        self, plan: Plan, points: Tensor, first_anchor: int, advance: Callable[[int], object]
-    ) -> Moments:
+    def _curvatures(self, plan: Plan, points: Tensor, key: NoiseKey) -> Tensor:
+        """Each point has its own probe, keyed like its trajectories, so that tiles and workers agree."""
+        steps = controls.probe_steps(plan, self.caller.schedule, self.caller.prediction)
+        levels, rows = [controls.probed_level(plan, self.caller.schedule)], math.prod(self.tile)
+        anchors, size = max(rows // controls.PROBES, 1), min(rows, controls.PROBES)
+        result = torch.empty_like(points)
+        for first in range(0, len(points), anchors):
+            block, parts = points[first : first + anchors], []
+            for probe in range(0, controls.PROBES, size):
+                own = NoiseKey(key.seed, key.level, controls.PROBE_STEP, key.first_anchor + first, probe)
+                parts.append(
+                    self._trajectories(steps, levels, block, min(size, controls.PROBES - probe), own)
+                )
+            result[first : first + anchors] = controls.curvatures(
+                *(torch.cat(part, dim=1) for part in zip(*parts, strict=True))
+            )
+        return result
+
+    def _finish(
+        self,
+        plan: Plan,
+        points: Tensor,
+        curvature: Tensor | None,
+        key: NoiseKey,
+        advance: Callable[[int], object],
+    ) -> Finish:
+        weights, tweedie = None, plan.tweedie
+        if curvature is not None:
+            weights = controls.control_weights(plan, self.caller.schedule, curvature)
+            tweedie = tweedie._replace(control_variance=controls.control_variance(plan, weights))
         anchors, dim = points.shape
-        moments = Moments.zeros(anchors, dim, self.settings.control, points.device)
+        moments = Moments.zeros(anchors, dim, self.settings.control, points.device, self.pairs)
         while moments.count < self.settings.n_trajectories:
             size = min(self.tile.trajectories, self.settings.n_trajectories - moments.count)
-            key = NoiseKey(self.settings.seed, plan.level, 0, first_anchor, moments.count)
-            self.backend.accumulate(moments, *self._trajectories(plan, points, size, key))
+            key = key._replace(first_trajectory=moments.count)
+            x, control = self._trajectories(plan.steps, plan.model_levels, points, size, key, weights)
+            if control is not None and moments.control == "regression":
+                x -= control
+            self.backend.accumulate(moments, x, control)
             advance(anchors * size * len(plan.model_levels))
-        return regress(moments, plan.tweedie.control_variance)
+            del x, control
+        return finished(moments, tweedie)
 
     def _trajectories(
-        self, plan: Plan, points: Tensor, size: int, key: NoiseKey
+        self,
+        steps: Sequence[Step],
+        levels: Sequence[int],
+        points: Tensor,
+        size: int,
+        key: NoiseKey,
+        weights: Tensor | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """The ends of `size` trajectories from each point, less a constant, and their controls.
 
@@ -153,16 +208,16 @@ class Sampler:
         """
         x = points.new_zeros(len(points), size, points.shape[1])
         control = None if self.settings.control == "none" else torch.zeros_like(x)
-        if self.caller.schedule.variance[plan.level] > _MAX_VARIANCE_APART:
+        if self.caller.schedule.variance[key.level] > _MAX_VARIANCE_APART:
             x, points = x.add_(points[:, None]), torch.zeros_like(points)
         elif self.fused is not None:
-            self.fused.run(x, control, points, plan.steps, plan.model_levels, key)
+            self.fused.run(x, control, points, steps, levels, key, weights)
             return x, control
-        self.backend.step(x, None, control, plan.steps[0], key)
-        share = plan.steps[0].a
-        for number, (level, step) in enumerate(zip(plan.model_levels, plan.steps[1:], strict=True), start=1):
-            output = self.caller.around(points, share, x, level)
-            self.backend.step(x, output, control, step, key._replace(step=number))
+        share = 1.0
+        for number, step in enumerate(steps):
+            output = self.caller.around(points, share, x, levels[number - 1]) if number else None
+            own = None if weights is None else weights[number]
+            self.backend.step(x, output, control, step, key._replace(step=key.step + number), own)
             share *= step.a
             del output
         return x, control

@@ -1,6 +1,6 @@
-"""The result of `hessian_stats`."""
+"""The results of `hessian_stats` and `pair_stats`."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,22 @@ from torch import Tensor
 
 from ..helpers import storage
 
-_ARRAYS = ("mean_abs", "std_abs", "mean")
+
+def _arrays(stats: "HessianStats | PairStats") -> dict[str, Tensor]:
+    return {name: value for name, value in vars(stats).items() if isinstance(value, Tensor)}
+
+
+def _save(stats: "HessianStats | PairStats", path: storage.PathLike) -> None:
+    arrays = _arrays(stats)
+    details = {name: value for name, value in vars(stats).items() if name not in arrays}
+    storage.write(path, "statistics", arrays, details)
+
+
+def _summary(stats: "HessianStats | PairStats", size: str) -> str:
+    return (
+        f"{type(stats).__name__}({len(stats.levels)} levels, {size}, n_anchors={stats.n_anchors}, "
+        f"n_trajectories={stats.n_trajectories}, backend={stats.backend!r})"
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +37,9 @@ class HessianStats:
     mean_abs, std_abs, mean : float32 tensors of shape (M, D, D)
         The mean and standard deviation (over N1, not N1 - 1) of ``|H|``, and the mean of H.
         They are on the device that computed them.
+    floor : float32 tensor of shape (M, D, D), or None
+        The mean absolute sampling error of an anchor's H, which is what `mean_abs` comes to where the true
+        entry is zero. It leaves out the model's own error. Statistics of format version 1 have none.
     levels : tuple of int
     noise : tuple of float
         ``sigma / mu`` at each level.
@@ -41,24 +59,64 @@ class HessianStats:
     fused: bool
     n_anchors: int
     n_trajectories: int
+    floor: Tensor | None = None
 
     def save(self, path: storage.PathLike) -> None:
         """Write a safetensors file, atomically, that `load_stats` reads."""
-        details = {field.name: getattr(self, field.name) for field in fields(self)}
-        storage.write(path, "statistics", {name: details.pop(name) for name in _ARRAYS}, details)
+        _save(self, path)
 
     def __repr__(self) -> str:
-        return (
-            f"HessianStats({len(self.levels)} levels, D={self.mean.shape[-1]}, n_anchors={self.n_anchors}, "
-            f"n_trajectories={self.n_trajectories}, backend={self.backend!r})"
-        )
+        return _summary(self, f"D={self.mean.shape[-1]}")
 
 
-def load_stats(path: storage.PathLike) -> HessianStats:
-    """Read what `HessianStats.save` wrote, onto the CPU."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PairStats:
+    """What `HessianStats` holds, for P listed pairs of the D variables.
+
+    Attributes
+    ----------
+    pairs : int64 tensor of shape (P, 2)
+        As they were given.
+    mean_abs, std_abs, mean, floor : float32 tensors of shape (M, P)
+    diagonal : float32 tensor of shape (M, D)
+        The mean of H_ii, which sets the scale that a pair is judged on.
+    levels, noise, backend, fused, n_anchors, n_trajectories
+        As in `HessianStats`.
+    """
+
+    pairs: Tensor
+    mean_abs: Tensor
+    std_abs: Tensor
+    mean: Tensor
+    floor: Tensor
+    diagonal: Tensor
+    levels: tuple[int, ...]
+    noise: tuple[float, ...]
+    backend: str
+    fused: bool
+    n_anchors: int
+    n_trajectories: int
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a safetensors file, atomically, that `load_stats` reads."""
+        _save(self, path)
+
+    def __repr__(self) -> str:
+        return _summary(self, f"{len(self.pairs)} pairs, D={self.diagonal.shape[1]}")
+
+
+def load_stats(path: storage.PathLike) -> HessianStats | PairStats:
+    """Read what the `save` of a `HessianStats` or a `PairStats` wrote, onto the CPU."""
     tensors, details = storage.read(path, "statistics")
     details.update(tensors, levels=tuple(details["levels"]), noise=tuple(details["noise"]))
-    return HessianStats(**details)
+    return (PairStats if "pairs" in details else HessianStats)(**details)
+
+
+def at_positions(stats: HessianStats, positions: list[int]) -> HessianStats:
+    """The statistics of the levels in these `positions`."""
+    arrays: dict[str, Any] = {name: array[positions] for name, array in _arrays(stats).items()}
+    levels, noise = tuple(stats.levels[k] for k in positions), tuple(stats.noise[k] for k in positions)
+    return replace(stats, levels=levels, noise=noise, **arrays)
 
 
 def widened(stats: HessianStats, columns: NDArray[np.intp], varying: NDArray[np.bool_]) -> HessianStats:
@@ -66,8 +124,8 @@ def widened(stats: HessianStats, columns: NDArray[np.intp], varying: NDArray[np.
     device = stats.mean.device
     index, keep = torch.as_tensor(columns, device=device), torch.as_tensor(varying, device=device)
     arrays: dict[str, Any] = {}
-    for name in _ARRAYS:
+    for name, array in _arrays(stats).items():
         whole = stats.mean.new_zeros(len(stats.levels), len(varying), len(varying))
-        whole[:, index[:, None], index] = getattr(stats, name)
+        whole[:, index[:, None], index] = array
         arrays[name] = whole.mul_(keep[:, None] & keep)
     return replace(stats, **arrays)

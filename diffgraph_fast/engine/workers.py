@@ -50,7 +50,8 @@ class Workers:
     def merge(self, fold: Fold, total: int) -> None:
         """Turn each worker's `fold` into that of all `total` anchors, by Chan's formula."""
         share = fold.count / total
-        self._reduce(fold.mean.mul_(share), dist.ReduceOp.SUM)
+        for mean in (fold.mean, fold.floor):
+            self._reduce(mean.mul_(share), dist.ReduceOp.SUM)
         mean_abs = fold.mean_abs * share
         self._reduce(mean_abs, dist.ReduceOp.SUM)
         fold.m2_abs.add_(fold.mean_abs.sub_(mean_abs).square_(), alpha=fold.count)

@@ -16,7 +16,8 @@ from .atomic import atomic_path
 from .trouble import InputError, Terms
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 1
+# The version that each kind is written in. Every earlier one is read too.
+VERSIONS = {"model": 1, "statistics": 2, "level checkpoint": 2, "training checkpoint": 1}
 _HEADER_KEY = "diffgraph_fast"
 
 
@@ -32,7 +33,7 @@ def digest(tensors: Mapping[str, Tensor], details: Any = None) -> str:
 
 def write(path: PathLike, kind: str, tensors: Mapping[str, Tensor], details: Mapping[str, Any]) -> None:
     arrays = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = {"kind": kind, "version": FORMAT_VERSION, "details": details, "sha256": digest(arrays, details)}
+    header = {"kind": kind, "version": VERSIONS[kind], "details": details, "sha256": digest(arrays, details)}
     with atomic_path(path) as temporary:
         temporary.touch()
         mode = temporary.stat().st_mode
@@ -52,13 +53,13 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
         raise ValueError(f"{path} is truncated, damaged or not a safetensors file ({error})") from error
     if not isinstance(header, dict) or not {"kind", "version", "details", "sha256"} <= header.keys():
         raise ValueError(f"{path} was not written by diffgraph_fast")
-    if header["version"] != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {header['version']}, and this release reads version "
-            f"{FORMAT_VERSION}: upgrade diffgraph-fast"
-        )
     if header["kind"] != kind:
         raise ValueError(f"{path} holds {header['kind']} data, not {kind} data")
+    if header["version"] not in range(1, VERSIONS[kind] + 1):
+        raise ValueError(
+            f"{path} has format version {header['version']}, and this release reads up to version "
+            f"{VERSIONS[kind]}: upgrade diffgraph-fast"
+        )
     if header["sha256"] != digest(tensors, header["details"]):
         raise ValueError(f"{path} is damaged: its content does not match its checksum")
     return tensors, header["details"]

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from ..helpers.text import column_names
-from ..selection.rules import standardised_pairs, upper_triangle
+from ..selection.pairs import PairView, upper_triangle
+from ..selection.rules import standardised_pairs
 from .figures import axes_or_new
 from .pixels import plot_pixel_graph
 
@@ -102,7 +103,7 @@ def plot_levels(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
     from matplotlib.collections import LineCollection
 
     order = np.argsort(graph.stats_.levels)
-    levels, curves = np.array(graph.stats_.levels)[order], standardised_pairs(graph.stats_)[order].T
+    levels, curves = np.array(graph.stats_.levels)[order], standardised_pairs(PairView(graph.stats_))[order].T
     # A single level would make lines of no length.
     x = levels + np.array([-0.25, 0.25]) if len(levels) == 1 else levels
     is_edge = graph.adjacency_[upper_triangle(len(graph.adjacency_))]

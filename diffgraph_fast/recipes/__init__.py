@@ -3,6 +3,7 @@
 from typing import Any, Protocol
 
 import numpy as np
+from torch import Tensor
 
 from ..engine.stats import HessianStats
 from ..models.base import ScoreModel
@@ -12,13 +13,13 @@ from . import images, tables
 
 
 class Recipe(Protocol):
-    LEVELS: tuple[int, ...]
-
     def prepare(self, rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
         """What the model is trained on."""
 
-    def sampling(self, options: dict[str, Any]) -> dict[str, Any]:
-        """The estimator's `options` for `hessian_stats`, with this recipe's defaults."""
+    def sample(
+        self, model: ScoreModel, anchors: Tensor, level: int | None, options: dict[str, Any]
+    ) -> HessianStats:
+        """`options` are those of `hessian_stats`. A `level` is one that selection will ask for."""
 
     def confirmation(
         self,

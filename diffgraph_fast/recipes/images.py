@@ -3,16 +3,24 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from ..engine.checkpoint import saved_settings
+from ..engine.hessians import hessian_stats
+from ..engine.stats import HessianStats, at_positions
 from ..helpers.checks import as_rows
 from ..models.base import ScoreModel
 from ..prepare.columns import varying_columns
 from ..prepare.marginals import normal_scores
 from ..prepare.rows import Prepared, Rows
+from ..selection.excess import Excess
+from ..selection.pairs import PairView
+from .tables import LEVELS
 
-# The sampling error at lower levels lifts every pair of pixels that vary above the background.
-LEVELS: tuple[int, ...] = (25, 30, 35)
-_TRAJECTORIES = 512
+_PILOT_SHARE, _MIN_PILOT_ANCHORS = 1 / 8, 4
+# The levels that are kept hold this much of the weight that selection would give to all of them.
+_KEPT_WEIGHT = 0.8
+_MAX_GROWTH = 16
 
 
 def prepare(rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
@@ -21,10 +29,31 @@ def prepare(rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
     return Prepared(data.view(-1, *rows.shape), np.arange(len(varying)), varying)
 
 
-def sampling(options: dict[str, Any]) -> dict[str, Any]:
-    if options["variance_reduction"] and options["n_trajectories"] is None:
-        return options | {"n_trajectories": _TRAJECTORIES}
-    return options
+def sample(model: ScoreModel, anchors: Tensor, level: int | None, options: dict[str, Any]) -> HessianStats:
+    if options["levels"] is None:
+        levels, trajectories = _levels_and_trajectories(model, anchors, options)
+        options = options | {
+            "levels": levels if level is None or level in levels else sorted([*levels, level]),
+            "n_trajectories": options["n_trajectories"] or trajectories,
+        }
+    return hessian_stats(model, anchors, **options)
+
+
+def _levels_and_trajectories(
+    model: ScoreModel, anchors: Tensor, options: dict[str, Any]
+) -> tuple[list[int], int]:
+    """The levels that stand highest above their floor in a pilot run, and enough trajectories for them."""
+    if saved := saved_settings(options["checkpoint"]):
+        return saved["levels"], saved["n_trajectories"]
+    few = anchors[: max(int(_PILOT_SHARE * len(anchors)), _MIN_PILOT_ANCHORS)]
+    options = {**options, "levels": LEVELS, "checkpoint": None}
+    pilot = hessian_stats(model, few, **options)
+    weights = Excess(PairView(pilot)).weights
+    best = np.argsort(-weights)
+    kept = np.sort(best[: np.searchsorted(weights[best].cumsum(), _KEPT_WEIGHT) + 1]).tolist()
+    pilot = at_positions(pilot, kept)
+    needed = Excess(PairView(pilot)).trajectories_needed(len(anchors))
+    return list(pilot.levels), min(max(needed, pilot.n_trajectories), _MAX_GROWTH * pilot.n_trajectories)
 
 
 def confirmation(*_: object, **__: object) -> None:

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
+from ..engine.hessians import hessian_stats
 from ..engine.stats import HessianStats
 from ..helpers.checks import as_rows
 from ..models.base import ScoreModel
@@ -27,8 +29,9 @@ def prepare(rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
     )
 
 
-def sampling(options: dict[str, Any]) -> dict[str, Any]:
-    return options
+def sample(model: ScoreModel, anchors: Tensor, level: int | None, options: dict[str, Any]) -> HessianStats:
+    options = {**options, "levels": options["levels"] or sorted({*LEVELS, level} - {None})}
+    return hessian_stats(model, anchors, **options)
 
 
 def confirmation(

@@ -9,15 +9,8 @@ from threadpoolctl import threadpool_limits
 from ..engine.stats import HessianStats
 from ..helpers.progress import progress_bar
 from ..prepare.marginals import Floats
-from .rules import (
-    MIN_STRENGTH,
-    Adjacency,
-    edge_scores,
-    relative_strength,
-    select_graph,
-    symmetric,
-    upper_triangle,
-)
+from .pairs import PairView, symmetric, upper_triangle
+from .rules import MIN_STRENGTH, Adjacency, edge_scores, relative_strength, select_graph
 from .search import MAX_ROUNDS, edge_p_values
 
 # Beyond this the tests gain little, and their features would no longer fit in memory.
@@ -67,7 +60,7 @@ def _beyond_doubt(stats: HessianStats, proposal: Adjacency) -> Adjacency:
     """The proposed edges that are about as strong as the typical one, and far above every other pair."""
     if not proposal.any():
         return proposal
-    strength = relative_strength(stats)
+    strength = symmetric(relative_strength(PairView(stats)), len(proposal))
     others = strength[~proposal & upper_triangle(len(proposal))].max(initial=0)
     typical = np.median(strength[proposal])
     return proposal & (strength > max(_CLEAR_GAP * others, _TYPICAL_SHARE * typical, MIN_STRENGTH))
@@ -77,7 +70,7 @@ def confirm(
     X: Floats, stats: HessianStats, higher_order: bool, rng: np.random.Generator, progress: bool | None
 ) -> Confirmation:
     """`higher_order` says that held-out rows showed more than pairwise structure, which tests can miss."""
-    proposal, scores = select_graph(stats), edge_scores(stats)
+    proposal, scores = select_graph(stats, "kmeans"), edge_scores(stats)
     beyond_doubt = np.zeros_like(proposal)
     if higher_order:
         beyond_doubt = _beyond_doubt(stats, proposal)

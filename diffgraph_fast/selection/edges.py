@@ -21,7 +21,7 @@ class Edge(NamedTuple):
     source, target : str or int
         Column names, or column numbers if the data had no names. The edge has no direction.
     score : float
-        Mean |H|, standardised over all pairs and averaged over the levels.
+        What mean |H| has above its sampling error, in standard deviations above the average pair.
     sign : int
         +1 if the two rise together given the rest, -1 if one falls as the other rises, 0 if that varies.
     nonlinearity : float

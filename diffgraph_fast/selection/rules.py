@@ -1,12 +1,17 @@
-"""The paper's two rules, which look at the Hessian statistics alone."""
+"""`select_graph`, and the paper's two rules. They look at the Hessian statistics alone."""
 
 import numbers
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
-from ..engine.stats import HessianStats
+from ..engine.stats import HessianStats, PairStats
 from ..helpers.checks import check_choice
+from .excess import Excess
+from .pairs import PairView, Stats
 
 Adjacency = NDArray[np.bool_]
 
@@ -15,40 +20,31 @@ MIN_STRENGTH = 0.1
 _MAX_ITERATIONS = 100
 
 
-def upper_triangle(dim: int) -> Adjacency:
-    """A mask, which takes a sixteenth of the memory of a list of indices."""
-    return ~np.tri(dim, dtype=bool)
-
-
-def symmetric(pairs: NDArray, dim: int) -> NDArray:
-    """The (D, D) matrix with these values for the pairs i < j, and a zero diagonal."""
-    matrix = np.zeros((dim, dim), dtype=pairs.dtype)
-    matrix[upper_triangle(dim)] = matrix.T[upper_triangle(dim)] = pairs
-    return matrix
-
-
-def standardised_pairs(stats: HessianStats) -> NDArray[np.float32]:
-    """(M, pairs): mean |H| of the pairs i < j, with mean 0 and spread 1 at each level."""
-    mask = upper_triangle(stats.mean_abs.shape[-1])
-    pairs = np.zeros((len(stats.levels), int(mask.sum())), dtype=np.float32)
-    for row, matrix in zip(pairs, stats.mean_abs, strict=True):
-        values = matrix.cpu().numpy()[mask]
-        if not np.isfinite(values).all():
-            raise ValueError("stats.mean_abs contains NaN or infinity")
+def standardised_pairs(pairs: PairView) -> NDArray[np.float32]:
+    """(M, pairs): mean |H|, with mean 0 and spread 1 at each level."""
+    result = np.zeros((len(pairs.stats.levels), len(pairs.first)), dtype=np.float32)
+    for position, row in enumerate(result):
+        values = pairs.values("mean_abs", position)
         if values.size and values.max() > values.min():
             row[:] = (values - values.mean(dtype=np.float64)) / values.std(dtype=np.float64)
-    return pairs
+    return result
 
 
-def edge_scores(stats: HessianStats) -> NDArray[np.float64]:
-    """(D, D): standardised mean |H|, averaged over the levels."""
-    return symmetric(standardised_pairs(stats).mean(axis=0, dtype=np.float64), stats.mean_abs.shape[-1])
+def edge_scores(stats: Stats) -> NDArray[np.float64] | csr_array:
+    """(D, D): what stands above the floor or, with no floor, mean |H|, standardised over the pairs."""
+    pairs = PairView(stats)
+    if stats.floor is None:
+        return pairs.matrix(standardised_pairs(pairs).mean(axis=0, dtype=np.float64))
+    return pairs.matrix(Excess(pairs).scores())
 
 
-def relative_strength(stats: HessianStats) -> NDArray[np.float32]:
-    """(D, D): the median over levels of |H_ij| / sqrt(|H_ii| |H_jj|); a Gaussian's partial correlation."""
-    roots = stats.mean_abs.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1e-15)
-    return (stats.mean_abs / roots[:, :, None] / roots[:, None, :]).cpu().median(dim=0).values.numpy()
+def relative_strength(pairs: PairView) -> NDArray[np.float32]:
+    """The median over levels of |H_ij| / sqrt(|H_ii| |H_jj|); a Gaussian's partial correlation."""
+    strengths = [
+        pairs.values("mean_abs", position) / roots[pairs.first] / roots[pairs.second]
+        for position, roots in enumerate(np.sqrt(np.abs(pairs.diagonal)).clip(min=1e-15))
+    ]
+    return np.quantile(strengths, 0.5, axis=0, method="lower")
 
 
 def _best_split(values: NDArray[np.float32]) -> np.float32:
@@ -77,7 +73,7 @@ def two_means(pairs: NDArray[np.float32]) -> Adjacency:
     return upper if average[upper].sum() >= 0 else ~upper
 
 
-def check_rule(method: str, level: int | None, threshold: float | None, levels: tuple[int, ...]) -> None:
+def check_rule(method: str, level: int | None, threshold: float | None, levels: Sequence[int]) -> None:
     if method != "threshold":
         if level is not None or threshold is not None:
             raise ValueError(f"level and threshold belong to 'threshold' selection, not to {method!r}")
@@ -90,31 +86,42 @@ def check_rule(method: str, level: int | None, threshold: float | None, levels: 
 
 
 def select_graph(
-    stats: HessianStats, method: str = "kmeans", *, level: int | None = None, threshold: float | None = None
-) -> Adjacency:
-    """The graph that Hessian statistics show, as a symmetric boolean array, (D, D).
+    stats: Stats, method: str = "auto", *, level: int | None = None, threshold: float | None = None
+) -> Adjacency | csr_array:
+    """The graph that Hessian statistics show.
 
     Parameters
     ----------
-    stats : HessianStats
-    method : {"kmeans", "threshold"}
-        ``"kmeans"`` standardises mean |H| over the pairs at each level, and splits the pairs in two.
-        It finds edges even among independent variables. If there is one pair, or all are equal, a pair
-        is an edge when ``|H_ij| / sqrt(|H_ii| |H_jj|)`` is above 0.1.
+    stats : HessianStats or PairStats
+    method : {"auto", "kmeans", "threshold"}
+        ``"auto"`` judges a pair by what stands above its floor of sampling error, so the graph can be
+        empty. It warns if the floor hides the edges. On statistics with no floor it is ``"kmeans"``.
+        ``"kmeans"`` is the paper's rule. It standardises mean |H| over the pairs at each level, and splits
+        the pairs in two, so it finds edges even among independent variables. If there is one pair, or all
+        are equal, a pair is an edge when ``|H_ij| / sqrt(|H_ii| |H_jj|)`` is above 0.1.
         ``"threshold"`` is the paper's Algorithm 1: mean |H| at `level` is above `threshold`.
     level : int, optional
         One of ``stats.levels``.
     threshold : float, optional
+
+    Returns
+    -------
+    symmetric boolean array of shape (D, D)
+        For a `PairStats` it is a `scipy.sparse.csr_array`, in which unlisted pairs are not edges.
     """
-    if not isinstance(stats, HessianStats):
-        raise TypeError(f"stats must be the result of hessian_stats, not a {type(stats).__name__}")
-    check_choice("method", method, ("kmeans", "threshold"))
+    if not isinstance(stats, HessianStats | PairStats):
+        raise TypeError(
+            f"stats must be the result of hessian_stats or pair_stats, not a {type(stats).__name__}"
+        )
+    check_choice("method", method, ("auto", "kmeans", "threshold"))
     check_rule(method, level, threshold, stats.levels)
-    dim = stats.mean_abs.shape[-1]
-    if method == "threshold":
-        values = stats.mean_abs[stats.levels.index(level)].cpu().numpy()
-        return symmetric(values[upper_triangle(dim)] > threshold, dim)
-    pairs = standardised_pairs(stats)
-    if not pairs.any():
-        return symmetric(relative_strength(stats)[upper_triangle(dim)] > MIN_STRENGTH, dim)
-    return symmetric(two_means(pairs), dim)
+    pairs = PairView(stats)
+    if threshold is not None:
+        return pairs.matrix(pairs.values("mean_abs", stats.levels.index(level)) > threshold)
+    if method == "auto" and stats.floor is not None:
+        edges, note = Excess(pairs).edges()
+        if note:
+            warnings.warn(note, stacklevel=2)
+        return pairs.matrix(edges)
+    values = standardised_pairs(pairs)
+    return pairs.matrix(two_means(values) if values.any() else relative_strength(pairs) > MIN_STRENGTH)

@@ -7,10 +7,20 @@ import torch
 import triton
 from torch import Tensor
 
-from ..interface import Fold, Moments, NoiseKey, Step, Tweedie
-from ..tiled import FOLD_ENTRIES, RUN_ROWS, SUM_COLUMNS, Factor, Part, Slices, TiledBackend, ceil_div
+from ..interface import Finish, Fold, NoiseKey, Step
+from ..tiled import (
+    FOLD_ENTRIES,
+    PAIR_ENTRIES,
+    RUN_ROWS,
+    SUM_COLUMNS,
+    Factor,
+    Part,
+    Slices,
+    TiledBackend,
+    ceil_div,
+)
 from .fold import fold_hessians
-from .moments import centred_products, column_sums
+from .moments import centred_products, column_sums, pair_products
 from .step import fused_step
 
 # TRITON_INTERPRET is read when a kernel is defined, so the environment may since have changed.
@@ -41,20 +51,28 @@ class TritonBackend(TiledBackend):
             kernel[(programs,)](*arguments, **options, enable_fp_fusion=True)
 
     def launch_step(
-        self, x: Tensor, output: Tensor | None, control: Tensor | None, step: Step, key: NoiseKey
+        self,
+        x: Tensor,
+        output: Tensor | None,
+        control: Tensor | None,
+        step: Step,
+        key: NoiseKey,
+        weights: Tensor | None,
     ) -> None:
         anchors, trajectories, dim = x.shape
         rows = anchors * trajectories
-        x, noise_sum = _dense(x, x if control is None else control)
+        x, noise_sum, shares = _dense(x, x if control is None else control, x if weights is None else weights)
         self.launch(
             fused_step,
             ceil_div(rows * ceil_div(dim, 4), _STEP_QUADS),
             x,
             x if output is None else output,
             noise_sum,
+            shares,
             rows,
             0 if output is None else rows,
             0 if control is None else rows,
+            0 if weights is None else rows,
             int(bool(step.c or step.d)),
             trajectories,
             dim,
@@ -101,23 +119,37 @@ class TritonBackend(TiledBackend):
             num_stages=2,
         )
 
-    def launch_fold(
-        self, fold: Fold, moments: Moments, slopes: Tensor | None, tweedie: Tweedie, lanes: int
+    def launch_pairs(
+        self, target: Tensor, factor: Factor, pairs: Tensor, earlier: int, slices: Slices
     ) -> None:
-        anchors, dim, _ = moments.xx.shape
+        self.launch(
+            pair_products,
+            slices.number * len(factor.rows) * ceil_div(len(pairs), PAIR_ENTRIES),
+            *_dense(target, *factor, pairs),
+            *factor.rows.shape,
+            slices.rows,
+            earlier,
+            len(pairs),
+            PAIRS=PAIR_ENTRIES,
+            DEPTH=8,
+            RUN=RUN_ROWS,
+            num_warps=4,
+        )
+
+    def launch_fold(self, fold: Fold, finish: Finish, lanes: int) -> None:
+        anchors, dim, _ = finish.xx.shape
         columns = FOLD_ENTRIES // lanes
-        control = (moments.xx, moments.xx) if slopes is None else (moments.ll, slopes)
         self.launch(
             fold_hessians,
             dim * ceil_div(dim, columns),
-            *_dense(fold.mean, fold.mean_abs, fold.m2_abs, moments.xx, *control),
+            *_dense(fold.mean, fold.mean_abs, fold.m2_abs, fold.floor),
+            *_dense(finish.xx, finish.xx if finish.ll is None else finish.ll, finish.terms),
             anchors,
-            0 if slopes is None else anchors,
+            0 if finish.ll is None else anchors,
             dim,
             fold.count,
-            _bits(tweedie.scale / (moments.count - 1)),
-            _bits(tweedie.shift),
-            _bits(tweedie.scale * tweedie.control_variance),
+            _bits(finish.scale),
+            _bits(finish.own_share),
             LANES=lanes,
             COLUMNS=columns,
             num_warps=4,

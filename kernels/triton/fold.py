@@ -1,4 +1,4 @@
-"""The fused finish: diagonal control, Tweedie's formula, absolute value and Welford's fold over anchors."""
+"""The fused finish: each anchor's Hessian and its sampling error, and Welford's fold over anchors."""
 
 import triton
 import triton.language as tl
@@ -16,20 +16,20 @@ def fold_hessians(
     fold_mean: tl.tensor,
     fold_mean_abs: tl.tensor,
     fold_m2_abs: tl.tensor,
+    fold_floor: tl.tensor,
     xx: tl.tensor,
     ll: tl.tensor,
-    slopes: tl.tensor,
+    terms: tl.tensor,
     anchors: tl.int64,
     controlled_anchors: tl.int64,
     dim: tl.int64,
     earlier: tl.int64,
-    sum_scale_bits: tl.int64,
-    shift_bits: tl.int64,
-    slope_scale_bits: tl.int64,
+    scale_bits: tl.int64,
+    own_share_bits: tl.int64,
     LANES: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
-    """``H_ij = sum_scale (xx_ij - s_i s_j ll_ij) + [i = j] (shift + slope_scale s_i^2)``, for slopes s.
+    """`Finish` has the formulas.
 
     Programs are numbered by (row, block of columns). Each lane folds every LANES-th anchor.
     """
@@ -46,18 +46,29 @@ def fold_hessians(
     means = tl.zeros((LANES, COLUMNS), tl.float64)
     means_abs = tl.zeros((LANES, COLUMNS), tl.float64)
     m2s_abs = tl.zeros((LANES, COLUMNS), tl.float64)
+    floors = tl.zeros((LANES, COLUMNS), tl.float64)
     for first in range(0, anchors, LANES):
         anchor = first + tl.arange(0, LANES).to(tl.int64)[:, None]
         live = anchor < anchors
         inside = live & lower[None, :]
         controlled = inside & (anchor < controlled_anchors)
         entry = (anchor * dim + i) * dim + j[None, :]
-        slope_i = tl.load(slopes + anchor * dim + i, mask=anchor < controlled_anchors, other=0.0)
-        slope_j = tl.load(slopes + anchor * dim + j[None, :], mask=controlled, other=0.0)
+        row_terms = terms + anchor * 4 * dim + i
+        column_terms = terms + anchor * 4 * dim + j[None, :]
+        slope_i = tl.load(row_terms, mask=live, other=0.0)
+        slope_j = tl.load(column_terms, mask=inside, other=0.0)
         comoment = tl.load(xx + entry, mask=inside, other=0.0)
         comoment -= slope_i * slope_j * tl.load(ll + entry, mask=controlled, other=0.0)
-        diagonal = _as_double(shift_bits) + _as_double(slope_scale_bits) * slope_i * slope_i
-        hessian = _as_double(sum_scale_bits) * comoment + tl.where(j[None, :] == i, diagonal, 0.0)
+        shift = tl.load(row_terms + dim, mask=live, other=0.0)
+        hessian = _as_double(scale_bits) * comoment + tl.where(j[None, :] == i, shift, 0.0)
+
+        u_i = tl.load(row_terms + 2 * dim, mask=live, other=0.0)
+        w_i = tl.load(row_terms + 3 * dim, mask=live, other=0.0)
+        u_j = tl.load(column_terms + 2 * dim, mask=inside, other=0.0)
+        w_j = tl.load(column_terms + 3 * dim, mask=inside, other=0.0)
+        crossed = u_i * w_j + u_j * w_i
+        own = tl.where(j[None, :] == i, crossed, _as_double(own_share_bits) * hessian * hessian)
+        floors += tl.sqrt(crossed + own)
 
         weight = tl.where(live, 1.0 / (counts + 1.0), 0.0)
         counts += live.to(tl.float64)
@@ -77,9 +88,12 @@ def fold_hessians(
     old_mean = tl.load(fold_mean + at, mask=lower, other=0.0)
     old_mean_abs = tl.load(fold_mean_abs + at, mask=lower, other=0.0)
     m2_abs += tl.load(fold_m2_abs + at, mask=lower, other=0.0)
+    old_floor = tl.load(fold_floor + at, mask=lower, other=0.0)
+    floor = tl.sum(floors, axis=0) / added
     shift_abs = mean_abs - old_mean_abs
     # Several warps hold copies of these loads, and all must have theirs before one of them stores.
     tl.debug_barrier()
+    tl.store(fold_floor + at, old_floor + share * (floor - old_floor), mask=lower)
     tl.store(fold_mean + at, old_mean + share * (mean - old_mean), mask=lower)
     tl.store(fold_mean_abs + at, old_mean_abs + share * shift_abs, mask=lower)
     tl.store(fold_m2_abs + at, m2_abs + earlier.to(tl.float64) * share * shift_abs * shift_abs, mask=lower)

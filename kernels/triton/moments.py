@@ -51,6 +51,12 @@ def _centred(values: tl.tensor, inside: tl.tensor, high: tl.tensor, low: tl.tens
     return tl.where(inside, tl.load(values, mask=inside, other=0.0) - high[None, :] - low[None, :], 0.0)
 
 
+@triton.jit
+def _shift_weight(earlier: tl.tensor, rows: tl.tensor) -> tl.tensor:
+    """Of the product of two shifts in the mean, in Chan's merge."""
+    return earlier.to(tl.float64) * rows.to(tl.float64) / (earlier.to(tl.float64) + rows.to(tl.float64))
+
+
 @kernel
 def centred_products(
     target: tl.tensor,
@@ -101,10 +107,9 @@ def centred_products(
         total += run.to(tl.float64)
 
     if first == 0:
-        weight = earlier.to(tl.float64) * rows.to(tl.float64) / (earlier.to(tl.float64) + rows.to(tl.float64))
         delta_i = tl.load(left_delta + anchor * dim + i, mask=i < dim, other=0.0)
         delta_j = tl.load(right_delta + anchor * dim + j, mask=j < dim, other=0.0)
-        total += (weight * delta_i)[:, None] * delta_j[None, :]
+        total += (_shift_weight(earlier, rows) * delta_i)[:, None] * delta_j[None, :]
     below = i[:, None] - j[None, :]
     wanted = (below >= tl.where(part == _FULL, -dim, 0)) & (below <= tl.where(part == _DIAGONAL, 0, dim))
     wanted = wanted & (i[:, None] < dim) & (j[None, :] < dim)
@@ -114,3 +119,55 @@ def centred_products(
     # Triton does not promise that the thread which stores an element is the only one to load it.
     tl.debug_barrier()
     tl.store(entries, total, mask=wanted)
+
+
+@kernel
+def pair_products(
+    target: tl.tensor,
+    values: tl.tensor,
+    mean: tl.tensor,
+    delta: tl.tensor,
+    pairs: tl.tensor,
+    anchors: tl.int64,
+    rows: tl.int64,
+    dim: tl.int64,
+    slice_rows: tl.int64,
+    earlier: tl.int64,
+    n_pairs: tl.int64,
+    PAIRS: tl.constexpr,
+    DEPTH: tl.constexpr,
+    RUN: tl.constexpr,
+) -> None:
+    """Programs are numbered by (slice, anchor, block of pairs)."""
+    program = tl.program_id(0).to(tl.int64)
+    blocks = tl.cdiv(n_pairs, PAIRS)
+    job = program // blocks
+    anchor = job % anchors
+    first = job // anchors * slice_rows
+    end = tl.minimum(first + slice_rows, rows)
+    pair = program % blocks * PAIRS + tl.arange(0, PAIRS)
+    listed = pair < n_pairs
+    i = tl.load(pairs + 2 * pair, mask=listed, other=0).to(tl.int64)
+    j = tl.load(pairs + 2 * pair + 1, mask=listed, other=0).to(tl.int64)
+    left_high, left_low = _split_mean(mean + anchor * dim + i, listed)
+    right_high, right_low = _split_mean(mean + anchor * dim + j, listed)
+
+    total = tl.zeros((PAIRS,), tl.float64)
+    for run_start in range(first, end, RUN):
+        run = tl.zeros((DEPTH, PAIRS), tl.float32)
+        for top in range(run_start, tl.minimum(run_start + RUN, end), DEPTH):
+            row = top + tl.arange(0, DEPTH).to(tl.int64)[:, None]
+            start = values + (anchor * rows + row) * dim
+            inside = (row < end) & listed[None, :]
+            lefts = _centred(start + i[None, :], inside, left_high, left_low)
+            run += lefts * _centred(start + j[None, :], inside, right_high, right_low)
+        total += tl.sum(run.to(tl.float64), axis=0)
+
+    if first == 0:
+        delta_i = tl.load(delta + anchor * dim + i, mask=listed, other=0.0)
+        delta_j = tl.load(delta + anchor * dim + j, mask=listed, other=0.0)
+        total += _shift_weight(earlier, rows) * delta_i * delta_j
+    total += tl.load(target + job * n_pairs + pair, mask=listed, other=0.0)
+    # Triton does not promise that the thread which stores an element is the only one to load it.
+    tl.debug_barrier()
+    tl.store(target + job * n_pairs + pair, total, mask=listed)

@@ -20,9 +20,11 @@ def fused_step(
     x: tl.tensor,
     output: tl.tensor,
     control: tl.tensor,
+    weights: tl.tensor,
     rows: tl.int64,
     output_rows: tl.int64,
     control_rows: tl.int64,
+    weighted_rows: tl.int64,
     has_noise: tl.int32,
     trajectories: tl.int64,
     dim: tl.int64,
@@ -67,7 +69,8 @@ def fused_step(
         z2, z3 = _box_muller(word2, word3)
         noise = tl.reshape(tl.join(tl.join(z0, z2), tl.join(z1, z3)), (QUADS, 4))
         state += c * noise
-        noise_sum += d * noise
+        weighted = controlled & (row[:, None] < weighted_rows)
+        noise_sum += d * tl.load(weights + anchor[:, None] * dim + column, mask=weighted, other=1.0) * noise
     # Triton does not promise that the thread which stores an element is the only one to load it.
     tl.debug_barrier()
     tl.store(x + offset, state, mask=inside)

@@ -9,6 +9,7 @@ import diffgraph_fast as dg
 from tests.exact import two_gaussians
 
 LEVELS = (2, 5, 9, 14)
+PAIRS = [(0, 1), (4, 2)]
 
 
 def run(model, anchors=7, **options):
@@ -28,6 +29,10 @@ def main(folder, calls_allowed=sys.maxsize):
     stats.save(Path(folder, f"result-{rank}.safetensors"))
     if size > 1:
         run(model, anchors=1, distributed=True).save(Path(folder, f"single-{rank}.safetensors"))
+        options = {"levels": LEVELS, "n_trajectories": 20, "distributed": True}
+        dg.pair_stats(mixture, mixture.rows(7), PAIRS, **options).save(
+            Path(folder, f"pairs-{rank}.safetensors")
+        )
         try:
             run(model, seed=rank, distributed=True)
         except ValueError as error:

@@ -9,7 +9,7 @@ from tests.exact import gaussian, relative_error, two_gaussians
 
 
 def arrays(stats):
-    return torch.stack([stats.mean_abs, stats.std_abs, stats.mean])
+    return torch.stack([stats.mean_abs, stats.std_abs, stats.mean, stats.floor])
 
 
 @pytest.mark.parametrize("variance_reduction", [True, False])

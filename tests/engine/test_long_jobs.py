@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import diffgraph_fast as dg
-from tests.engine.job import LEVELS, run
+from tests.engine.job import LEVELS, PAIRS, run
 from tests.exact import relative_error, two_gaussians
 
 ROOT = Path(__file__).parents[2]
@@ -18,7 +18,7 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 def arrays(stats):
-    return torch.stack([stats.mean_abs, stats.std_abs, stats.mean])
+    return torch.stack([stats.mean_abs, stats.std_abs, stats.mean, stats.floor])
 
 
 def free_port():
@@ -101,8 +101,10 @@ def test_a_killed_worker_gives_an_error_and_three_workers_then_resume(tmp_path):
         command, cwd=ROOT, env={**os.environ, **LOOPBACK}, timeout=240, text=True
     )
     assert printed.count("the workers differ in their seed") == 3
-    for name, anchors in (("result", 7), ("single", 1)):
-        expected = arrays(run(two_gaussians(5), anchors))
+    model = two_gaussians(5)
+    pairs = dg.pair_stats(model, model.rows(7), PAIRS, levels=LEVELS, n_trajectories=20)
+    for name, stats in (("result", run(model, 7)), ("single", run(model, 1)), ("pairs", pairs)):
+        expected = arrays(stats)
         for rank in range(3):
             assert (
                 relative_error(arrays(dg.load_stats(tmp_path / f"{name}-{rank}.safetensors")), expected)

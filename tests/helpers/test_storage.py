@@ -61,8 +61,8 @@ def test_other_files_are_refused(saved):
         dg.load_model(path)
     with safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["diffgraph_fast"])
-    save_file({}, path, {"diffgraph_fast": json.dumps({**header, "version": 2})})
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    save_file({}, path, {"diffgraph_fast": json.dumps({**header, "version": 99})})
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         dg.load_stats(path)
     save_file({"weight": torch.ones(1)}, path)
     with pytest.raises(ValueError, match="not written by diffgraph_fast"):

@@ -102,7 +102,9 @@ def test_an_empty_graph_says_so(ax):
 def test_images_are_drawn_on_the_pixel_grid(ax, monkeypatch):
     graph, calls = with_edges(np.eye(6, k=1, dtype=bool)), []
     graph.image_shape_ = (1, 2, 3)
-    monkeypatch.setattr(plots, "plot_pixel_graph", lambda adjacency, shape, ax: calls.append((shape, ax)))
+    monkeypatch.setattr(
+        plots.fitted, "plot_pixel_graph", lambda adjacency, shape, ax: calls.append((shape, ax))
+    )
     plots.plot_graph(graph, ax=ax)
     assert calls == [((1, 2, 3), ax)]
 

@@ -67,11 +67,17 @@ def test_statistics():
     stats = dg.load_stats(STORED / "stats.safetensors")
     assert (stats.levels, stats.noise, stats.n_anchors) == ((4, 9), (5 / 32, 10 / 32), 12)
     assert relative_error(stats.mean.flatten(), expected("stats")) < 1e-5
+    assert stats.floor is None
+    stats = unpickled("estimator").stats_
+    assert np.array_equal(dg.select_graph(stats), dg.select_graph(stats, "kmeans"))
 
 
 def test_checkpoints(tmp_path):
     folder = shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
-    assert torch.equal(sample_levels(folder).mean[0], dg.load_stats(STORED / "stats.safetensors").mean[0])
+    with pytest.warns(UserWarning, match="version 1.*no floor"):
+        resumed = sample_levels(folder)
+    assert resumed.floor is None
+    assert torch.equal(resumed.mean[0], dg.load_stats(STORED / "stats.safetensors").mean[0])
     # The network starts from other random weights each time, so these can only come from the file.
     assert relative_error(outputs(train_network(folder)), expected("trained")) < 1e-4
 

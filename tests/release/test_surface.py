@@ -10,6 +10,8 @@ import diffgraph_fast as dg
 from tests.release import surface
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")}
+# The one default that has changed, to correct a wrong result: at large D, 2-means took noise for edges.
+RELEASES["7b76ea2"]["dg.select_graph"][1][2] = "'auto'"
 
 
 def broken_calls(released, current):

@@ -53,7 +53,7 @@ def test_one_column_has_no_edge():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "auto"}, "method must be one of"),
+        ({"method": "best"}, "method must be one of"),
         ({"method": "threshold", "level": 7, "threshold": 1}, "level that was sampled"),
         ({"method": "threshold", "level": 1}, "needs a threshold"),
         ({"method": "threshold", "level": 1, "threshold": np.nan}, "needs a threshold"),

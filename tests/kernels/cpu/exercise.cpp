@@ -41,22 +41,32 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
     Floats x(size), sum(control ? size : 0);
     const Floats output = pattern(size, 1.0f);
     Doubles mean(anchors * dim * (control ? 2 : 1)), xx(square), ll(control ? square : 0);
-    Doubles xl(control == DG_CONTROL_REGRESSION ? square : control ? anchors * dim : 0);
-    Doubles fold_mean(dim * dim), fold_abs(dim * dim), fold_m2(dim * dim);
+    Doubles xl(control == DG_CONTROL_REGRESSION ? square : 0), gap(control == DG_CONTROL_DIAGONAL ? anchors * dim : 0);
+    Doubles fold_mean(dim * dim), fold_abs(dim * dim), fold_m2(dim * dim), fold_floor(dim * dim);
     const DgChunk chunk = {x.data(), control ? sum.data() : nullptr, anchors, rows, dim};
-    DgMoments moments = {mean.data(), xx.data(), ll.data(), xl.data(), anchors, dim, 0, control};
+    DgMoments moments = {mean.data(), xx.data(), ll.data(), xl.data(), gap.data(), nullptr, anchors, dim, 0, 0, control};
+
+    std::vector<int32_t> pairs(6 * dim);
+    for (int32_t at = 0; at < 6 * dim; ++at) pairs[at] = at * 7 % dim;
+    Doubles pair_mean = mean, pair_gap = gap, pair_xx(anchors * 3 * dim), pair_ll(control ? pair_xx.size() : 0);
+    DgMoments listed = {pair_mean.data(), pair_xx.data(), pair_ll.data(), nullptr, pair_gap.data(), pairs.data(),
+                        anchors, dim, 3 * dim, 0, control};
+
     const DgNoiseKey key = {~0ull, 64999, 7, 0xFFFFFFF0u, 0xFFFFF000u};
-    dg_trajectories(&cpu, &chunk, points.data(), steps, programs, 2, &key);
-    for (int round = 0; round < 2; ++round, moments.count += rows) {
-        dg_step(&cpu, &chunk, round ? output.data() : nullptr, &steps[round], &key);
+    dg_trajectories(&cpu, &chunk, points.data(), pattern(2 * anchors * dim, 1.0f).data(), steps, programs, 2, &key);
+    for (int round = 0; round < 2; ++round, listed.count = moments.count += rows) {
+        dg_step(&cpu, &chunk, round ? output.data() : nullptr, round ? points.data() : nullptr, &steps[round], &key);
         dg_accumulate(&cpu, &chunk, &moments);
+        if (control != DG_CONTROL_REGRESSION) dg_accumulate(&cpu, &chunk, &listed);
     }
-    const DgTweedie tweedie = {2.0, -1.0, 0.5};
-    const DgFold fold = {fold_mean.data(), fold_abs.data(), fold_m2.data(), 0};
-    if (control != DG_CONTROL_REGRESSION) dg_fold(&cpu, &moments, &tweedie, &fold);
+    const Doubles terms(4 * anchors * dim, 0.5);
+    const DgFinish finish = {xx.data(), control ? ll.data() : nullptr, terms.data(), anchors, dim, 0.01, 0.5};
+    const DgFold fold = {fold_mean.data(), fold_abs.data(), fold_m2.data(), fold_floor.data(), 0};
+    dg_fold(&cpu, &finish, &fold);
 
     Doubles results(x.begin(), x.end());
-    for (const Doubles* part : {&mean, &xl, &fold_mean, &fold_abs}) results.insert(results.end(), part->begin(), part->end());
+    for (const Doubles* part : {&mean, &xl, &gap, &pair_xx, &pair_ll, &pair_gap, &fold_mean, &fold_abs, &fold_floor})
+        results.insert(results.end(), part->begin(), part->end());
     return results;
 }
 

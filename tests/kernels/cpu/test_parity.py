@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from diffgraph_fast import BackendUnavailableError
 from diffgraph_fast.kernels import abi, cpu, registry
 from diffgraph_fast.kernels.cpu import INSTRUCTION_SETS, CpuBackend
-from diffgraph_fast.kernels.finish import mirror_lower
+from diffgraph_fast.kernels.finish import finished, mirror_lower
 from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Tweedie
 from diffgraph_fast.kernels.reference import ReferenceBackend
 from tests.exact import relative_error
@@ -25,8 +25,8 @@ def randn(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
 
 
-def streamed(backend, x, control, kind, sizes):
-    moments = Moments.zeros(len(x), x.shape[2], kind, CPU)
+def streamed(backend, x, control, kind, sizes, pairs=None):
+    moments = Moments.zeros(len(x), x.shape[2], kind, CPU, pairs)
     for part, control_part in zip(x.split(sizes, 1), control.split(sizes, 1), strict=True):
         backend.accumulate(moments, part.contiguous(), None if kind == "none" else control_part.contiguous())
     return moments
@@ -36,13 +36,16 @@ def streamed(backend, x, control, kind, sizes):
     shape=st.tuples(st.integers(1, 3), st.integers(1, 300), st.sampled_from([1, 3, 4, 20, 37, 785, 1030])),
     dtype=st.sampled_from([torch.float32, torch.float16, torch.bfloat16, torch.float64]),
     noise=st.sampled_from([0.0, 0.3]),
+    weighted=st.booleans(),
 )
-def test_step_matches_reference_on_strided_output(native, shape, dtype, noise):
+def test_step_matches_reference_on_strided_output(native, shape, dtype, noise, weighted):
     output = randn(shape[0] * shape[1], 2 * shape[2], seed=1).to(dtype)[:, ::2]
-    results = []
+    weights, results = randn(shape[0], shape[2], seed=3).tanh() if weighted else None, []
     for backend in (native, ReferenceBackend()):
         x, control = randn(*shape), randn(*shape, seed=2)
-        backend.step(x, output, control, Step(0.9, -0.4, noise, 2 * noise), NoiseKey(9, 4, 2, 11, 1000))
+        backend.step(
+            x, output, control, Step(0.9, -0.4, noise, 2 * noise), NoiseKey(9, 4, 2, 11, 1000), weights
+        )
         results.append(torch.stack([x, control]))
     torch.testing.assert_close(*results, atol=3e-6, rtol=1e-6)
 
@@ -61,26 +64,52 @@ def test_moments_match_float64_far_from_zero(native, dim):
         assert relative_error(moments.xl, exact[:, :dim, dim:]) < 1e-6
 
 
+@given(
+    dim=st.sampled_from([1, 3, 64, 131]),
+    count=st.sampled_from([1, 9, 2100]),
+    kind=st.sampled_from(["none", "diagonal"]),
+)
+def test_listed_pairs_match_float64_far_from_zero(native, dim, count, kind):
+    control = randn(2, 203, dim, seed=1)
+    x = 1e4 + randn(2, 203, dim) + control.flip(2)
+    pairs = torch.randint(dim, (count, 2), generator=torch.Generator().manual_seed(0), dtype=torch.int32)
+    centred = [rows.double() - rows.double().mean(dim=1, keepdim=True) for rows in (x, control)]
+    xx, ll = ((rows.mT @ rows)[:, pairs[:, 0], pairs[:, 1]] for rows in centred)
+    for backend in (native, ReferenceBackend()):
+        moments = streamed(backend, x, control, kind, [1, 131, 71], pairs)
+        torch.testing.assert_close(moments.xx, xx, atol=1e-4, rtol=1e-6)
+        if kind == "diagonal":
+            torch.testing.assert_close(moments.ll, ll, atol=1e-4, rtol=1e-6)
+            assert relative_error(moments.gap, torch.sub(*centred).square().sum(dim=1)) < 1e-6
+
+
 @given(anchors=st.integers(1, 3), dim=st.integers(1, 70), kind=st.sampled_from(["none", "diagonal"]))
 def test_fold_matches_the_formulas(native, anchors, dim, kind):
     control = randn(anchors, 300, dim, seed=1)
     x = randn(anchors, 300, dim) + 2 * control
-    expected = []
+    expected, floors = [], []
     for rows in torch.cat([x, control], dim=2).double():
         (xx, xl), (_, ll) = (half.chunk(2, dim=1) for half in torch.cov(rows.T).chunk(2))
         slopes = xl.diagonal() / ll.diagonal() * (kind == "diagonal")
         expected.append(
             3 * (xx - slopes[:, None] * slopes * (ll - 0.9 * torch.eye(dim))) - 7 * torch.eye(dim)
         )
-    expected = torch.stack(expected).tril()
+        explained = slopes.square() * ll.diagonal()
+        squares = xx.diagonal().outer(xx.diagonal()) - explained.outer(explained)
+        own = expected[-1].square() / (18 if kind == "diagonal" else 9)
+        squares += torch.where(torch.eye(dim, dtype=torch.bool), squares, own)
+        floors.append(3 * (2 / torch.pi * squares / 299).sqrt())
+    expected, floor = torch.stack(expected).tril(), torch.stack(floors).mean(dim=0).tril()
     for backend in (native, ReferenceBackend()):
-        fold = Fold.zeros(dim, CPU)
+        fold = Fold.zeros((dim, dim), CPU)
         for _ in range(2):
-            backend.fold(fold, streamed(backend, x, control, kind, [290, 10]), Tweedie(3.0, -7.0, 0.9))
+            backend.fold(
+                fold, finished(streamed(backend, x, control, kind, [290, 10]), Tweedie(3.0, -7.0, 0.9))
+            )
         spread, size = torch.var_mean(expected.abs(), dim=0, correction=0)
-        actual = torch.stack([fold.mean, fold.mean_abs, fold.m2_abs / fold.count]).tril()
+        actual = torch.stack([fold.mean, fold.mean_abs, fold.m2_abs / fold.count, fold.floor]).tril()
         torch.testing.assert_close(
-            actual, torch.stack([expected.mean(dim=0), size, spread]), atol=1e-4, rtol=1e-4
+            actual, torch.stack([expected.mean(dim=0), size, spread, floor]), atol=1e-4, rtol=1e-4
         )
 
 
@@ -95,7 +124,7 @@ def test_threads_change_no_bit(native, threads, monkeypatch, own_threads):
         native.step(x, None, control, Step(1.0, 0.0, 1.0, 0.5), NoiseKey(1, 1, 1))
         moments = streamed(native, x, control, "diagonal", [300])
         results.append(
-            torch.cat([part.flatten() for part in (x, moments.mean, moments.xx.tril(), moments.xl)])
+            torch.cat([part.flatten() for part in (x, moments.mean, moments.xx.tril(), moments.gap)])
         )
     assert torch.equal(*results)
 

@@ -13,7 +13,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from diffgraph_fast.kernels.finish import regress
+from diffgraph_fast.kernels.finish import finished
 from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Tweedie
 from diffgraph_fast.kernels.triton.backend import TritonBackend
 
@@ -68,13 +68,16 @@ def sweep(backend):
         for dtype, key in itertools.product([torch.float32, torch.half, torch.bfloat16, torch.double], KEYS):
             wide = torch.empty(anchors * rows, 2 * dim, dtype=dtype, device=META)
             for output in (wide[:, :dim], wide[:, 1::2]):
-                backend.step(x, output, noise_sum, Step(0.9, 0.1, 0.2, 0.3), key)
-        moments, fold = Moments.zeros(anchors, dim, control, META), Fold.zeros(dim, META)
+                backend.step(x, output, noise_sum, Step(0.9, 0.1, 0.2, 0.3), key, x[:, 0].contiguous())
+        moments, fold = Moments.zeros(anchors, dim, control, META), Fold.zeros((dim, dim), META)
         for _ in range(2):
             backend.accumulate(moments, x, noise_sum)
         moments.count = 2**31
         for _ in range(2):
-            backend.fold(fold, regress(moments, 1.0), Tweedie(2.0, 0.0, 1.0))
+            backend.fold(fold, finished(moments, Tweedie(2.0, 0.0, 1.0)))
+        if control != "regression":
+            pairs = torch.empty(3 * dim, 2, dtype=torch.int32, device=META)
+            backend.accumulate(Moments.zeros(anchors, dim, control, META, pairs), x, noise_sum)
 
 
 def describe(binary):

@@ -15,7 +15,7 @@ from diffgraph_fast.kernels.interface import NoiseKey, Step
 from tests.kernels.gpu.toolchain import ROOT
 
 SETUP = runpy.run_path(str(ROOT / "setup.py"))
-KERNELS = 5
+KERNELS = 6
 
 
 @pytest.fixture(scope="module")

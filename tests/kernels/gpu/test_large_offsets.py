@@ -71,3 +71,7 @@ def test_moments_reach_the_last_anchor(target, huge, last_program_only):
     moments = Moments.zeros(len(x), 2, "none", target.device)
     target.backend.accumulate(moments, x, None)
     assert relative_error(moments.xx[-1].tril(), 4095 * x[-1].double().T.cov().tril()) < 1e-6
+    pairs = torch.tensor([[1, 0]], dtype=torch.int32, device=target.device)
+    listed = Moments.zeros(len(x), 2, "none", target.device, pairs)
+    target.backend.accumulate(listed, x, None)
+    assert abs(listed.xx[-1, 0] - moments.xx[-1, 1, 0]) < 1e-3

@@ -5,6 +5,7 @@ import torch
 
 import diffgraph_fast as dg
 from diffgraph_fast.kernels import tiled
+from diffgraph_fast.kernels.finish import finished
 from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Tweedie
 from diffgraph_fast.kernels.philox import normals
 from diffgraph_fast.kernels.reference import ReferenceBackend
@@ -20,9 +21,9 @@ def random(device, *shape, seed=0, dtype=torch.float32):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype).to(device)
 
 
-def accumulated(backend, control, chunks):
+def accumulated(backend, control, chunks, pairs=None):
     anchors, _, dim = chunks[0].shape
-    moments = Moments.zeros(anchors, dim, control, chunks[0].device)
+    moments = Moments.zeros(anchors, dim, control, chunks[0].device, pairs)
     for x in chunks:
         backend.accumulate(moments, x, None if control == "none" else x + 0.5 * x.roll(1, 2).roll(1, 1))
     return moments
@@ -30,7 +31,11 @@ def accumulated(backend, control, chunks):
 
 def valid_parts(moments):
     parts = [moments.mean, moments.xx.tril()]
-    return parts if moments.control == "none" else [*parts, moments.ll.tril(), moments.xl]
+    return (
+        parts
+        if moments.control == "none"
+        else [*parts, moments.ll.tril(), torch.cat([moments.xl.flatten(), moments.gap.flatten()])]
+    )
 
 
 def test_self_check_passes(target):
@@ -75,11 +80,12 @@ def test_step_reads_any_output_and_writes_only_its_own(target, shape, dtype, lay
         "transposed": wide.view(2 * dim, rows)[::2].T,
         "broadcast": wide[:1, :dim].expand(rows, dim),
     }[layout]
+    weights = None if layout == "plain" else random(target.device, shape[0], dim, seed=2).tanh()
     results = []
     for backend in (target.backend, REFERENCE):
         padded = random(target.device, 2, rows * dim + 6)
         x, control = (plane[3:-3].view(shape) for plane in padded)
-        backend.step(x, output, control, step, KEY)
+        backend.step(x, output, control, step, KEY, weights)
         results.append(padded)
     assert (results[0] - results[1]).abs().max() < 4e-6
 
@@ -114,6 +120,26 @@ def test_moments_survive_a_large_mean(target, mean):
         assert relative_error(found, wanted) < 1e-6
 
 
+@pytest.mark.parametrize(("sizes", "dim", "count"), [([1, 2], 1, 1), ([3, 515], 5, 7), ([9, 18], 33, 131)])
+def test_listed_pairs_match_whole_matrices_at_a_large_mean(target, sizes, dim, count):
+    chunks = [random(target.device, 2, size, dim, seed=k) + k + 1e4 for k, size in enumerate(sizes)]
+    pairs = torch.randint(dim, (count, 2), generator=torch.Generator().manual_seed(0), dtype=torch.int32)
+    actual = accumulated(target.backend, "diagonal", chunks, pairs.to(target.device))
+    whole = accumulated(REFERENCE, "diagonal", chunks)
+    for found, wanted in ((actual.xx, whole.xx), (actual.ll, whole.ll)):
+        assert relative_error(found, wanted[:, pairs[:, 0], pairs[:, 1]]) < 1e-6
+    assert relative_error(actual.gap, whole.gap) < 1e-6
+
+
+def test_pair_stats_match_the_dense_result(target):
+    model, pairs = two_gaussians(7), torch.tensor([[0, 1], [6, 2], [3, 3]])
+    anchors, options = model.rows(3).to(target.device), {"levels": [12], "n_trajectories": 23}
+    actual = dg.pair_stats(model, anchors, pairs, backend=target.backend.name, **options)
+    whole = dg.hessian_stats(model, anchors, backend="reference", **options)
+    for name in ("mean", "mean_abs", "std_abs", "floor"):
+        assert relative_error(getattr(actual, name), getattr(whole, name)[:, pairs[:, 0], pairs[:, 1]]) < 1e-3
+
+
 def test_a_repeated_call_gives_the_same_bits(target):
     chunks = [random(target.device, 1, 800, 5)]
     assert torch.equal(*(accumulated(target.backend, "none", chunks).xx for _ in range(2)))
@@ -134,15 +160,15 @@ def test_fold_matches_and_reads_only_lower_triangles(target, monkeypatch, blocks
         monkeypatch.setattr(tiled, "_MAX_LANED_DIM", 0)
     # Neither number survives rounding to float32, and they nearly cancel, as at a low noise level.
     tweedie = Tweedie(1e6 / 3, -1e6 / 3 + 0.1, 1.25)
-    folds = [Fold.zeros(dim, target.device) for _ in range(2)]
+    folds = [Fold.zeros((dim, dim), target.device) for _ in range(2)]
     for seed, anchors in enumerate(blocks):
         moments = accumulated(REFERENCE, control, [random(target.device, anchors, 12, dim, seed=seed)])
-        REFERENCE.fold(folds[1], moments, tweedie)
+        REFERENCE.fold(folds[1], finished(moments, tweedie))
         for matrices in [moments.xx] if control == "none" else [moments.xx, moments.ll]:
             matrices += torch.full_like(matrices, torch.nan).triu(1)
-        target.backend.fold(folds[0], moments, tweedie)
+        target.backend.fold(folds[0], finished(moments, tweedie))
     assert folds[0].count == sum(blocks)
-    for name in ("mean", "mean_abs", "m2_abs"):
+    for name in ("mean", "mean_abs", "m2_abs", "floor"):
         assert relative_error(getattr(folds[0], name), getattr(folds[1], name).tril()) < 1e-12
 
 
@@ -150,8 +176,8 @@ def test_nan_from_the_model_reaches_the_statistics(target):
     x, output = random(target.device, 2, 9, 3), random(target.device, 18, 3)
     output[-1, -1] = torch.nan
     target.backend.step(x, output, None, STEP, KEY)
-    fold = Fold.zeros(3, target.device)
-    target.backend.fold(fold, accumulated(target.backend, "none", [x]), Tweedie(1.0, 0.0, 0.0))
+    fold = Fold.zeros((3, 3), target.device)
+    target.backend.fold(fold, finished(accumulated(target.backend, "none", [x]), Tweedie(1.0, 0.0, 0.0)))
     assert fold.mean_abs[2].isnan().all() and fold.mean_abs[:2].isfinite().all()
 
 
@@ -190,7 +216,7 @@ def test_hessian_stats_match(target, trajectories):
         for name in (target.backend.name, "reference")
     )
     assert actual.backend == target.backend.name and actual.mean.device == target.device
-    for name in ("mean", "mean_abs", "std_abs"):
+    for name in ("mean", "mean_abs", "std_abs", "floor"):
         assert relative_error(getattr(actual, name), getattr(expected, name)) < 1e-3
 
 

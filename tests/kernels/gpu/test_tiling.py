@@ -10,7 +10,7 @@ from diffgraph_fast.kernels.tiled import TiledBackend, ceil_div
 
 
 class Recorder(TiledBackend):
-    launch_step = launch_fold = None
+    launch_step = launch_pairs = launch_fold = None
 
     def launch_sums(self, sums, rows, slices):
         assert (slices.number - 1) * slices.rows < rows.shape[1] <= slices.number * slices.rows

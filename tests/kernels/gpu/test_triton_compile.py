@@ -18,7 +18,7 @@ SHARED_MEMORY = {
     "sm_100": 227 * 1024,
     "gfx942": 64 * 1024,
 }
-VARIANTS = {"fused_step": 3, "column_sums": 1, "centred_products": 2, "fold_hessians": 2}
+VARIANTS = {"fused_step": 3, "column_sums": 1, "centred_products": 2, "pair_products": 1, "fold_hessians": 2}
 # TF32 and AMD's form of it; atomics; and the logarithm whose error near 1 would make a radius NaN.
 FORBIDDEN = ("tf32", "xf32", "atom", "lg2.approx")
 

@@ -29,7 +29,8 @@ void step(Results& results, int32_t type, int64_t dim, bool controlled) {
     auto x = filled<float>(size), control = filled<float>(size);
     const auto output = filled<Output>(2 * size - 1);
     const DgChunk chunk = {x.data(), controlled ? control.data() : nullptr, anchors, trajectories, dim};
-    const DgStepJob job = {chunk, {7, 1, 2, 3, 4}, {0.9f, 0.1f, 0.2f, 0.3f}, output.data(), 2 * dim, 2, type};
+    const auto weights = filled<float>(anchors * dim);
+    const DgStepJob job = {chunk, {7, 1, 2, 3, 4}, {0.9f, 0.1f, 0.2f, 0.3f}, weights.data(), output.data(), 2 * dim, 2, type};
     keep(results, dg_cuda_step(&kQueue, &job), x);
     keep(results, 0, control);
 }
@@ -51,15 +52,25 @@ void products(Results& results, DgSlicing slicing, int32_t part, int32_t tile) {
     keep(results, dg_cuda_products(&kQueue, &job), target);
 }
 
+void pairs(Results& results, DgSlicing slicing, int64_t count) {
+    const auto values = filled<float>(slicing.anchors * slicing.rows * slicing.dim);
+    const auto means = filled<double>(slicing.anchors * slicing.dim);
+    auto target = filled<double>(slicing.slices * slicing.anchors * count);
+    auto listed = filled<int32_t>(2 * count);
+    for (int32_t& column : listed) column %= int32_t(slicing.dim);
+    const DgPairsJob job = {slicing, {values.data(), means.data(), means.data()}, listed.data(), target.data(), count, 5};
+    keep(results, dg_cuda_pairs(&kQueue, &job), target);
+}
+
 void fold(Results& results, int64_t anchors, int64_t dim, int32_t lanes, bool controlled) {
-    auto xx = filled<double>(anchors * dim * dim), slopes = filled<double>(anchors * dim);
-    auto mean = filled<double>(dim * dim), mean_abs = mean, m2_abs = mean;
-    const DgMoments moments = {nullptr, xx.data(), controlled ? xx.data() : nullptr, nullptr, anchors, dim, 9, 0};
-    const DgFold state = {mean.data(), mean_abs.data(), m2_abs.data(), 3};
-    const DgFoldJob job = {moments, {2, -1, 0.5}, state, controlled ? slopes.data() : nullptr, lanes};
+    auto xx = filled<double>(anchors * dim * dim), terms = filled<double>(4 * anchors * dim);
+    auto mean = filled<double>(dim * dim), mean_abs = mean, m2_abs = mean, floor = mean;
+    const DgFinish finish = {xx.data(), controlled ? xx.data() : nullptr, terms.data(), anchors, dim, 2, 0.5};
+    const DgFoldJob job = {finish, {mean.data(), mean_abs.data(), m2_abs.data(), floor.data(), 3}, lanes};
     keep(results, dg_cuda_fold(&kQueue, &job), mean);
     keep(results, 0, mean_abs);
     keep(results, 0, m2_abs);
+    keep(results, 0, floor);
 }
 
 Results run(const std::string& kernels) {
@@ -74,6 +85,7 @@ Results run(const std::string& kernels) {
         products(results, {2, 3, 33, 2, 2}, DG_PART_DIAGONAL, 32);
         products(results, {1, 17, 65, 1, 17}, DG_PART_FULL, 64);
         sums(results, {2, 35, 33, 2, 18});
+        pairs(results, {2, 35, 33, 2, 18}, 131);
     } else if (kernels == "fold") {
         fold(results, 35, 9, 32, true);
         fold(results, 2, 3, 1, false);

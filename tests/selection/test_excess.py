@@ -1,0 +1,55 @@
+import re
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import block_diag
+
+import diffgraph_fast as dg
+from diffgraph_fast.metrics import hamming_distance
+from diffgraph_fast.selection.rules import edge_scores
+from tests.exact import Mixture, chain_covariance, framed_lattice, gaussian, switching_pixels
+
+LEVELS = [1, 4, 9, 15, 30]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.mark.parametrize(
+    ("shape", "border", "link", "spread"), [((18, 18), 3, 0.22, 0.6), ((12, 26), 2, -0.1, 0.25)]
+)
+def test_linked_pixels_in_a_still_frame(shape, border, link, spread):
+    model, truth = framed_lattice(shape, border, link, spread)
+    stats = dg.hessian_stats(model, model.rows(16, seed=50), levels=LEVELS, seed=50)
+    assert hamming_distance(truth, dg.select_graph(stats)) <= 2
+    scores = edge_scores(stats)
+    assert scores[truth].min() > 2 * scores[~truth].max()
+
+
+def test_independent_pixels_give_no_graph_where_the_papers_rule_gives_thousands():
+    model = switching_pixels(300, seed=51)
+    stats = dg.hessian_stats(model, model.rows(32), levels=LEVELS)
+    assert dg.select_graph(stats).sum() // 2 <= 2
+    assert dg.select_graph(stats, "kmeans").sum() // 2 > 1000
+
+
+def test_a_weak_wide_part_is_found_beside_a_strong_narrow_one():
+    covariance = torch.block_diag(0.2 * chain_covariance(10, 0.8), 9 * chain_covariance(10, 0.15))
+    model, chain = Mixture(torch.zeros(1, 20), covariance[None]), np.eye(10, k=1) + np.eye(10, k=-1)
+    assert np.array_equal(dg.select_graph(dg.hessian_stats(model, model.rows(16))), block_diag(chain, chain))
+
+
+def test_a_complete_graph_is_not_split():
+    model = Mixture(torch.zeros(1, 4), (0.5 + 0.5 * torch.eye(4))[None])
+    assert dg.select_graph(dg.hessian_stats(model, model.rows(8))).sum() == 12
+
+
+def test_a_floor_that_hides_everything_is_announced_with_a_count_that_is_enough():
+    model, options = gaussian(8, 0.12), {"levels": [20, 30], "variance_reduction": False}
+    with pytest.warns(UserWarning, match="hides any edges") as caught:
+        assert not dg.select_graph(
+            dg.hessian_stats(model, model.rows(16), n_trajectories=50, **options)
+        ).any()
+    needed = int(re.search(r"n_trajectories=(\d+)", str(caught[0].message))[1])
+    assert needed < 100_000
+    graph = dg.select_graph(dg.hessian_stats(model, model.rows(16), n_trajectories=needed, **options))
+    assert hamming_distance(np.eye(8, k=1) + np.eye(8, k=-1), graph) <= 1
