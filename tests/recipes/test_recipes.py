@@ -1,8 +1,10 @@
 import numpy as np
 from scipy.stats import spearmanr
 
+import diffgraph_fast as dg
 from diffgraph_fast.prepare.rows import Rows
 from diffgraph_fast.recipes import images, recipe_for, tables
+from tests.exact import framed_lattice
 
 VALUES = np.random.default_rng(0).exponential(size=(200, 4)) * [1, 0, 50, 1]
 
@@ -22,3 +24,22 @@ def test_images_are_modelled_whole_and_as_they_are():
     prepared = images.prepare(Rows(VALUES, (1, 2, 2), [0, 1, 2, 3]), "auto", np.random.default_rng(0))
     np.testing.assert_allclose(prepared.data, VALUES.reshape(-1, 1, 2, 2), rtol=1e-6)
     assert prepared.varying.tolist() == [True, False, True, True]
+
+
+def test_the_pilot_keeps_a_few_levels_that_show_the_graph(tmp_path):
+    model, truth = framed_lattice((10, 10), 2)
+    options = {"levels": None, "n_trajectories": None, "checkpoint": tmp_path}
+    stats = images.sample(model, model.rows(32), None, options)
+    assert set(stats.levels) < set(tables.LEVELS)
+    assert dg.metrics.hamming_distance(truth, dg.select_graph(stats)) <= 2
+    assert images.sample(model, model.rows(32), None, options).levels == stats.levels
+
+
+def test_images_can_be_thresholded_at_a_level_that_the_pilot_did_not_keep():
+    X = dg.datasets.gaussian_pairs(300, 4, rho=0.9)[0].reshape(-1, 1, 2, 2) / 3
+    graph = dg.DiffusionGraph("pairwise", n_anchors=8, random_state=0).fit(X)
+    assert 25 not in graph.stats_.levels
+    assert {edge[:2] for edge in graph.reselect("threshold", level=25, threshold=0.5).edges_} == {
+        (0, 1),
+        (2, 3),
+    }
