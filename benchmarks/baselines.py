@@ -84,9 +84,9 @@ def _specialise_compact(model: CompactScore) -> Specialised:
     def terms(level: int) -> list[Tensor]:
         frame = model.frame(torch.tensor([level], device=model.mean.device))
         weights = knot_weights(frame.time)[:, 0]
-        blocks = torch.einsum("k,ikajb->iajb", weights, energy.couplings)
+        blocks, (i, j) = torch.einsum("k,pkab->pab", weights, energy.couplings), energy.pairs.T
         dense = blocks.new_zeros(dim, PAIR_TERMS, dim, PAIR_TERMS)
-        dense.scatter_add_(2, energy.neighbours[:, None, :, None].expand_as(blocks), blocks)
+        dense[i, :, j], dense[j, :, i] = blocks, blocks.mT
         couplings = dense.permute(1, 0, 3, 2).reshape(PAIR_TERMS * dim, -1)
         unary = (weights @ energy.unary).T.contiguous()
         biases = [bias[0] for bias in mlp.biases_at(frame.time)] if mlp else []
@@ -112,10 +112,12 @@ def _specialise_compact(model: CompactScore) -> Specialised:
             slope = slope * t + p * (unary[1 + p] + fields[p - 1] if 2 <= p <= PAIR_TERMS else unary[1 + p])
         score = unary[0] + unary[1] * u + fields[0] + slope * (KNEE**2 * inverse * inverse * inverse)
         if mlp:
-            value, opening = linear(u, mlp.first.weight, biases[0]).chunk(2, dim=1)
+            read = u[:, model.columns]
+            value, opening = linear(read, mlp.first.weight, biases[0]).chunk(2, dim=1)
             shallow = value * silu(opening)
             value, opening = linear(mlp.norm(shallow), mlp.second.weight, biases[1]).chunk(2, dim=1)
-            score = score + mlp.leave(torch.cat([u, shallow, value * silu(opening)], dim=1))
+            correction = mlp.leave(torch.cat([read, shallow, value * silu(opening)], dim=1))
+            score = score.index_add(1, model.columns, correction)
         return (u - score) * gain
 
     return network, terms

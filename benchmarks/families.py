@@ -1,13 +1,17 @@
 """Distributions beyond the paper's, each with its true graph: ``family(n, seed) -> (X, adjacency)``."""
 
+import json
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from diffgraph_fast import datasets
+from diffgraph_fast.selection.pairs import sparse_symmetric
 
 Array = NDArray[np.float64]
 Sample = tuple[Array, NDArray[np.bool_]]
@@ -23,15 +27,22 @@ def _gaussian(precision: Array, n: int, rng: np.random.Generator) -> Sample:
     return X, (precision != 0) & ~np.eye(len(precision), dtype=bool)
 
 
-def _grown(parents: list[int], links: list[Link], n: int, rng: np.random.Generator) -> Sample:
+def _grown_sparse(
+    parents: list[int], links: list[Link], n: int, rng: np.random.Generator
+) -> tuple[Array, csr_array]:
     """A forest: each variable is a random one of `links` of its standardised parent; -1 marks a root."""
-    X, adjacency = rng.standard_normal((n, len(parents))), np.zeros((len(parents),) * 2, dtype=bool)
+    X = np.asfortranarray(rng.standard_normal((n, len(parents))))
     for child, parent in enumerate(parents):
         if parent >= 0:
             source = (X[:, parent] - X[:, parent].mean()) / X[:, parent].std()
             X[:, child] = links[rng.integers(len(links))](source, rng)
-            adjacency[child, parent] = adjacency[parent, child] = True
-    return X, adjacency
+    ends = np.array(parents)
+    return np.ascontiguousarray(X), sparse_symmetric(ends >= 0, np.arange(len(ends)), ends, len(ends))
+
+
+def _grown(parents: list[int], links: list[Link], n: int, rng: np.random.Generator) -> Sample:
+    X, adjacency = _grown_sparse(parents, links, n, rng)
+    return X, adjacency.toarray()
 
 
 def _with_noise(function: Callable[[Array], Array], spread: float) -> Link:
@@ -99,6 +110,53 @@ def tree(n: int, seed: int, dim: int = 20) -> Sample:
     return _grown(_random_parents(dim, rng), _MONOTONE + _NON_MONOTONE, n, rng)
 
 
+def wide_tree(n: int, seed: int, dim: int) -> tuple[Array, csr_array]:
+    """A random tree with linear, saturating and V-shaped links. Its graph is sparse."""
+    rng = np.random.default_rng(seed)
+    return _grown_sparse(_random_parents(dim, rng), _MONOTONE + _NON_MONOTONE[:1], n, rng)
+
+
+def star(n: int, seed: int, dim: int, spokes: int) -> tuple[Array, csr_array]:
+    """One hub with many spokes, and a random tree that hangs from those."""
+    rng = np.random.default_rng(seed)
+    parents = [-1, *[0] * spokes, *(int(rng.integers(1, child)) for child in range(spokes + 1, dim))]
+    return _grown_sparse(parents, _MONOTONE + _NON_MONOTONE[:1], n, rng)
+
+
+def _linked_pairs(n: int, dim: int, links: int, rng: np.random.Generator) -> tuple[Array, csr_array]:
+    """Standard normal columns, of which the first are in pairs with a correlation of 0.9."""
+    parents = [column - 1 if column % 2 and column < 2 * links else -1 for column in range(dim)]
+    return _grown_sparse(parents, [_with_noise(lambda x: 0.9 * x, 0.19**0.5)], n, rng)
+
+
+def one_factor(n: int, seed: int, dim: int) -> tuple[Array, csr_array]:
+    """A hidden factor behind every column. Given the factor, a fifth of them are linked in pairs."""
+    rng = np.random.default_rng(seed)
+    X, truth = _linked_pairs(n, dim, dim // 10, rng)
+    return X + rng.standard_normal((n, 1)) * rng.uniform(0.5, 1.5, dim), truth
+
+
+def sparse_counts(n: int, seed: int, dim: int) -> tuple[Array, csr_array]:
+    """Poisson counts, three quarters of them zero. A fiftieth of the columns are common, and in pairs."""
+    rng = np.random.default_rng(seed)
+    X, truth = _linked_pairs(n, dim, dim // 100, rng)
+    log_rates = np.where(truth.sum(axis=0) > 0, 0.5, rng.normal(-2.3, 1, dim))
+    return rng.poisson(np.exp(1.5 * X + log_rates)).astype(float), truth
+
+
+def gaussian_network(path: Path, n: int, seed: int) -> Sample:
+    """Rows of a linear Gaussian network in pgmpy's JSON, and the pattern of its precision."""
+    network = json.loads(path.read_text())
+    names = network["nodes"]
+    weights = np.eye(len(names))
+    for row, name in zip(weights, names, strict=True):
+        node = network["cpds"][name]
+        for parent in node["parents"]:
+            row[names.index(parent)] = -node["coefficients"][parent][0]
+        row /= np.sqrt(node["variance"][0])
+    return _gaussian(weights.T @ weights, n, np.random.default_rng(seed))
+
+
 def grid(n: int, seed: int) -> Sample:
     """A 4 x 5 Gaussian lattice with partial correlations 0.26, seen through exp."""
     X, adjacency = _gaussian(
@@ -144,6 +202,8 @@ OTHER_FAMILIES: dict[str, Callable[..., Sample]] = {
     "tree_d100": partial(tree, dim=100),
 }
 FAMILIES = PAPER_FAMILIES | OTHER_FAMILIES
+# Real networks, for `gaussian_network`. Their files are not part of the project.
+NETWORKS = ("ecoli70", "magic-niab")
 # Each turns standard normal columns into a kind of discrete data.
 DISCRETISERS: dict[str, Callable[[Array], Array]] = {
     "binary": lambda X: 1.0 * (X > 0),

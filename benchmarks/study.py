@@ -11,21 +11,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from scipy import stats
 from sklearn.metrics import average_precision_score
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import diffgraph_fast as dg
 from benchmarks import study_report
-from benchmarks.families import DISCRETISERS, FAMILIES, PAPER_FAMILIES, Sample
+from benchmarks.families import DISCRETISERS, FAMILIES, NETWORKS, PAPER_FAMILIES, Sample, gaussian_network
 from benchmarks.glasso import glasso_ebic
+from benchmarks.peer import huge_graph
 from diffgraph_fast.helpers.atomic import atomic_path
 from diffgraph_fast.prepare.marginals import normal_scores
-from diffgraph_fast.selection.confirm import tested_q_values
+from diffgraph_fast.selection.confirm import tested
+from diffgraph_fast.selection.pairs import sparse_symmetric, symmetric
+from diffgraph_fast.selection.search import Hints
 
 SIZES = (100, 200, 300, 400, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000)
 # The defaults were tuned on seeds below this.
 FIRST_SEED = 1000
+NETWORK_SIZES = (200, 2000)
 FORMAT_VERSION = 1
 
 
@@ -50,25 +56,37 @@ class Cell(NamedTuple):
         return folder / "cells" / f"{self.family}-{self.n}-{self.seed}.json"
 
 
-def measure(cell: Cell) -> dict[str, Any]:
-    X, truth = SAMPLERS[cell.family](cell.n, seed=cell.seed)
+def _partial_correlations(X: NDArray) -> tuple[NDArray, NDArray]:
+    """Their sizes for the pairs i < j, and the graph that Fisher's z gives at an FDR of 0.05."""
+    (rows, dim), precision = X.shape, np.linalg.inv(np.cov(X.T))
+    sizes = np.abs(precision / np.sqrt(np.outer(*2 * [precision.diagonal()])))[np.triu_indices(dim, 1)]
+    p_values = 2 * stats.norm.sf(np.arctanh(sizes) * np.sqrt(rows - dim - 1))
+    return sizes, symmetric(stats.false_discovery_control(p_values) <= 0.05, dim)
+
+
+def measure(cell: Cell, data: Path) -> dict[str, Any]:
+    sampler = SAMPLERS.get(cell.family) or partial(gaussian_network, data / f"{cell.family}.json")
+    X, truth = sampler(cell.n, seed=cell.seed)
     graph = dg.DiffusionGraph(random_state=cell.seed, progress=False).fit(X)
-    nothing = np.zeros(truth.shape)
+    first, second = tested(X, Hints.none(), np.random.default_rng(cell.seed), False).chosen(0.05).T
     estimates = {
         "default": graph.adjacency_,
         "fdr_0.2": graph.reselect(fdr=0.2).adjacency_,
         "hessian_alone": dg.select_graph(graph.stats_),
-        "tests_alone": tested_q_values(X, nothing > 0, nothing, np.random.default_rng(cell.seed), False)
-        <= 0.05,
+        "tests_alone": sparse_symmetric(first >= 0, first, second, len(truth)),
         "npn": glasso_ebic(normal_scores(X)),
     }
     if cell.family in PAPER_FAMILIES:
         estimates["glasso"] = glasso_ebic(X)
-    pairs = np.triu_indices(len(truth), 1)
+    pairs, baseline = np.triu_indices(len(truth), 1), None
+    if cell.family in NETWORKS:
+        sizes, estimates["partial"] = _partial_correlations(X)
+        estimates["huge"], baseline = huge_graph(X), average_precision_score(truth[pairs], sizes)
     return {
         "version": FORMAT_VERSION,
         **cell._asdict(),
         "precision": average_precision_score(truth[pairs], graph.scores_[pairs]) if truth.any() else None,
+        "partial_precision": baseline,
         "methods": {
             method: {
                 "hamming": dg.metrics.hamming_distance(truth, estimate),
@@ -80,10 +98,10 @@ def measure(cell: Cell) -> dict[str, Any]:
     }
 
 
-def run_cell(folder: Path, cell: Cell) -> None:
+def run_cell(folder: Path, data: Path, cell: Cell) -> None:
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        result = measure(cell)
+        result = measure(cell, data)
     with atomic_path(cell.path(folder)) as temporary:
         temporary.write_text(json.dumps(result))
 
@@ -92,7 +110,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/study"))
     parser.add_argument("--data", type=Path, default=os.environ.get("DIFFGRAPH_DATA", "../shared/data"))
-    parser.add_argument("--families", nargs="+", choices=SAMPLERS, default=list(SAMPLERS), metavar="NAME")
+    parser.add_argument("--families", nargs="+", choices=[*SAMPLERS, *NETWORKS], metavar="NAME")
     parser.add_argument(
         "--sizes", nargs="+", type=int, help="default: the paper's, or 1000 for other families"
     )
@@ -100,15 +118,20 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     args = parser.parse_args(arguments)
 
+    families = args.families or [
+        *SAMPLERS,
+        *(name for name in NETWORKS if (args.data / f"{name}.json").exists()),
+    ]
+    sizes = dict.fromkeys(PAPER_FAMILIES, SIZES) | dict.fromkeys(NETWORKS, NETWORK_SIZES)
     cells = [
         Cell(family, n, FIRST_SEED + replicate + 100 * n)
-        for family in args.families
-        for n in args.sizes or (SIZES if family in PAPER_FAMILIES else [1000])
+        for family in families
+        for n in args.sizes or sizes.get(family, [1000])
         for replicate in range(args.replicates)
     ]
     (args.out / "cells").mkdir(parents=True, exist_ok=True)
     pending = [cell for cell in cells if not cell.path(args.out).exists()]
-    work = partial(run_cell, args.out)
+    work = partial(run_cell, args.out, args.data)
     if args.jobs == 1:
         list(tqdm(map(work, pending), total=len(pending), disable=None))
     elif pending:

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import diffgraph_fast as dg
-from benchmarks.families import DISCRETISERS, OTHER_FAMILIES, PAPER_FAMILIES
+from benchmarks.families import DISCRETISERS, NETWORKS, OTHER_FAMILIES, PAPER_FAMILIES
 from diffgraph_fast.helpers.atomic import atomic_path
 
 DISCRETE_BASES = ("independent", "gaussian_0.7", "copula")
@@ -80,7 +80,13 @@ def _three_variable_figure() -> Figure:
 def write(results: list[dict[str, Any]], published: Path, folder: Path) -> str:
     """Write tables.md, errors.png and three_variables.png, and return the tables."""
     rows = pd.DataFrame(
-        {"family": cell["family"], "n": cell["n"], "method": method, "precision": cell["precision"], **errors}
+        {
+            "family": cell["family"],
+            "n": cell["n"],
+            "method": method,
+            "precision": cell.get("partial_precision" if method == "partial" else "precision"),
+            **errors,
+        }
         for cell in results
         for method, errors in cell["methods"].items()
     ).astype({"precision": float})
@@ -114,6 +120,12 @@ def write(results: list[dict[str, Any]], published: Path, folder: Path) -> str:
         sections.append(
             _markdown("Other families: mean Hamming distance, and the default's other figures", others)
         )
+    if not (table := pivot(NETWORKS)).empty:
+        precision = pivot(NETWORKS, "precision")
+        table = table[["default", "fdr_0.2", "huge", "partial"]].assign(
+            average_precision=precision["default"], that_of_partial=precision["partial"]
+        )
+        sections.append(_markdown("Real networks: mean Hamming distance, and the ranking of pairs", table))
     discrete = [f"{base}+{kind}" for base in DISCRETE_BASES for kind in DISCRETISERS]
     if not (table := pivot(discrete)).empty:
         table = table[["default"]].assign(

@@ -1,8 +1,12 @@
-"""Turns one run's figures into its table of ratios and its plot of error against time."""
+"""Turns one run's figures into its table of ratios and its pictures."""
 
+import contextlib
+import platform
+import re
 from collections.abc import Callable
 from pathlib import Path
 
+import torch
 from matplotlib.figure import Figure
 
 from benchmarks.baselines import RECIPE_CALLS
@@ -73,9 +77,35 @@ def _error_figure(figures: Figures) -> Figure:
     return figure
 
 
+def _width_figure(figures: Figures) -> Figure:
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    times, errors = figure.subplots(1, 2, sharex=True)
+    trees = {
+        tuple(name.split()[1:]): seconds for name, seconds in figures.items() if name.startswith("tree ")
+    }
+    for method in dict.fromkeys(method for method, _ in trees):
+        dims = sorted(int(dim) for name, dim in trees if name == method)
+        times.loglog(dims, [trees[method, str(dim)] for dim in dims], "o-", label=method)
+        errors.plot(dims, [100 * figures[f"wrong {method} {dim}"] / (dim - 1) for dim in dims], "o-")
+        times.set_xticks(dims, list(map(str, dims)))
+    times.set(xlabel="columns", ylabel="seconds")
+    errors.set(xlabel="columns", ylabel="wrong edges for every 100 true ones")
+    times.legend()
+    figure.suptitle(
+        f"Nonlinear trees with 1000 rows; {torch.get_num_threads()} threads of {processor()}", size=10
+    )
+    return figure
+
+
+def processor() -> str:
+    with contextlib.suppress(OSError, TypeError):
+        return re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    return platform.processor()
+
+
 def write(figures: Figures, folder: Path) -> str:
-    """Write summary.md and error_against_time.png, and return the text."""
-    lines = ["| Ratio | Measured | Target |", "|---|---|---|"]
+    """Write summary.md and the pictures, and return the text."""
+    lines = [processor(), "", "| Ratio | Measured | Target |", "|---|---|---|"]
     for title, target, compute in RATIOS:
         try:
             lines.append(f"| {title} | {compute(figures):.4g} | {target} |")
@@ -86,7 +116,11 @@ def write(figures: Figures, folder: Path) -> str:
     folder.mkdir(parents=True, exist_ok=True)
     with atomic_path(folder / "summary.md") as temporary:
         temporary.write_text("\n".join(lines) + "\n")
-    if any(name.startswith("error ") for name in figures):
-        with atomic_path(folder / "error_against_time.png") as temporary:
-            _error_figure(figures).savefig(temporary, dpi=90)
+    for prefix, file, draw in (
+        ("error ", "error_against_time", _error_figure),
+        ("tree ", "beside_huge", _width_figure),
+    ):
+        if any(name.startswith(prefix) for name in figures):
+            with atomic_path(folder / f"{file}.png") as temporary:
+                draw(figures).savefig(temporary, dpi=90)
     return "\n".join(lines)

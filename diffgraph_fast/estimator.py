@@ -7,24 +7,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .engine.hessians import hessian_at, hessian_stats
+from .engine.hessians import hessian_stats, sampled_at
 from .engine.job import checked_levels
+from .engine.job import prepared as engine_input
 from .engine.sampler import Settings
-from .engine.stats import HessianStats, widened
+from .engine.stats import PairStats, Stats, as_matrices, widened
 from .helpers.checks import check_choice, check_integer
 from .helpers.storage import PathLike
 from .helpers.text import column_names
 from .kernels.registry import get_backend
+from .models.pairwise import has_energy
 from .prepare.marginals import Floats
 from .prepare.rows import checked_rows
 from .recipes import recipe_for
+from .recipes.tables import DENSE_COLUMNS
 from .schedule import Schedule
 from .selection.edges import describe_edges
-from .selection.rules import check_rule, edge_scores, select_graph
+from .selection.pairs import PairView, sparse_symmetric
+from .selection.rules import check_rule, pair_scores, select_graph
 from .tables import Table
 from .training.fit import fit_score
 
@@ -32,6 +37,8 @@ if TYPE_CHECKING:
     import networkx
 
 _KEPT_ROWS = 1000
+# Constant columns do not count toward `DENSE_COLUMNS`, up to this many columns in all.
+_DENSE_WITH_CONSTANTS = 10_000
 _ANY_LEVEL = range(len(Schedule.linear()))
 
 
@@ -78,7 +85,8 @@ class DiffusionGraph(BaseEstimator):
     edges_ : list of Edge
         By falling score.
     stats_ : HessianStats
-        On the scale that `marginals` gives. A constant column's entries are zero.
+        On the scale that `marginals` gives. A constant column's entries are zero. Above 64 columns the
+        default fit samples only the pairs that its model links, and the others' entries and scores are zero.
     model_ : torch.nn.Module
         The score model, on the same scale.
     constant_columns_ : list of str or int
@@ -91,6 +99,11 @@ class DiffusionGraph(BaseEstimator):
         The seed that was drawn from `random_state`. Passing it as `random_state` repeats the fit.
     n_features_in_, feature_names_in_
         As in scikit-learn.
+
+    Notes
+    -----
+    Above 2000 columns the pairwise model gives sparse results: `adjacency_` and `scores_` are
+    `scipy.sparse.csr_array`, and `stats_` is a `PairStats`.
     """
 
     def __init__(
@@ -173,10 +186,11 @@ class DiffusionGraph(BaseEstimator):
 
         shuffled = rng.permutation(len(data))
         anchors = data[shuffled[: self.n_anchors]]
-        stats = recipe.sample(model, anchors, self.level, self._sampling(levels=levels, **common))
+        tests = self.selection == "auto"
+        stats = recipe.sample(model, anchors, self.level, tests, self._sampling(levels=levels, **common))
 
         self._confirmation = None
-        if self.selection == "auto":
+        if tests:
             higher_order = self.model == "auto" and model.options["width"] > 0
             self._confirmation = recipe.confirmation(rows, prepared, stats, higher_order, rng, self.progress)
 
@@ -185,8 +199,10 @@ class DiffusionGraph(BaseEstimator):
         self.n_samples_ = len(data)
         self.constant_columns_ = [rows.names[column] for column in np.flatnonzero(~prepared.varying)]
         self.model_ = recipe.whole_model(model, prepared)
-        self.stats_ = widened(stats, prepared.columns, prepared.varying)
-        self.scores_ = edge_scores(self.stats_)
+        view = PairView(widened(stats, prepared.columns, prepared.varying))
+        wide = len(prepared.columns) > DENSE_COLUMNS or self.n_features_in_ > _DENSE_WITH_CONSTANTS
+        self.stats_ = view.stats if wide else as_matrices(view.stats)
+        self.scores_ = self._as_matrix(view.matrix(pair_scores(view, sharp=has_energy(model))))
         return self.reselect()
 
     def reselect(
@@ -212,10 +228,15 @@ class DiffusionGraph(BaseEstimator):
         elif self._confirmation is None:
             raise ValueError("no tests were run in this fit: fit with selection='auto' to select by fdr")
         else:
-            self.adjacency_ = self._confirmation.graph(fdr)
+            first, second = self._confirmation.chosen(fdr).T
+            self.adjacency_ = sparse_symmetric(
+                np.ones(len(first), dtype=bool), first, second, self.n_features_in_
+            )
+        self.adjacency_ = self._as_matrix(self.adjacency_)
         self.selection, self.fdr, self.level, self.threshold = selection, fdr, level, threshold
-        q_values = None if self._confirmation is None else self._confirmation.q_values
-        self.edges_ = describe_edges(self.adjacency_, self.scores_, self.stats_, q_values, column_names(self))
+        self.edges_ = describe_edges(
+            self.adjacency_, self.scores_, self.stats_, self._confirmation, column_names(self)
+        )
         return self
 
     def edge_hessian(self, source: str | int, target: str | int, *, level: int = 6) -> Floats:
@@ -228,15 +249,18 @@ class DiffusionGraph(BaseEstimator):
         pair = [self._column_number(source), self._column_number(target)]
         values = np.zeros(len(self._kept_rows))
         if np.isin(pair, self._columns).all():
-            i, j = (int(np.flatnonzero(self._columns == column)[0]) for column in pair)
+            inner = [[int(np.flatnonzero(self._columns == column)[0]) for column in pair]]
             schedule = self._inner_model.schedule
             points = self._kept_data * float(schedule.mu[check_integer("level", level, 0, len(schedule) - 1)])
-            batches = points.split(max(2**24 // len(self._columns) ** 2, 1))
-            options = self._sampling(n_trajectories=self.stats_.n_trajectories)
-            entries = [
-                hessian_at(self._inner_model, batch, level, **options)[:, i, j].clone() for batch in batches
-            ]
-            values = torch.cat(entries).cpu().numpy()
+            caller, points = engine_input(self._inner_model, "points", points, None, None)
+            count = self.stats_.n_trajectories
+            settings = Settings.resolve(
+                len(self._columns), self.sampler, self.variance_reduction, count, self.seed_
+            )
+            entries = sampled_at(
+                caller, points, level, settings, self.backend, self.memory_limit, self.progress, inner
+            )
+            values = entries[:, 0].cpu().numpy()
         return np.column_stack([self._kept_rows[:, pair], values])
 
     def to_networkx(self) -> "networkx.Graph":
@@ -250,6 +274,11 @@ class DiffusionGraph(BaseEstimator):
             fields = {name: value for name, value in edge._asdict().items() if value is not None}
             graph.add_edge(fields.pop("source"), fields.pop("target"), **fields)
         return graph
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if getattr(self, "_confirmation", None) is not None:
+            self._confirmation = state["_confirmation"].listed()
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "adjacency_")
@@ -293,7 +322,11 @@ class DiffusionGraph(BaseEstimator):
         names = ("sampler", "variance_reduction", "n_trajectories", "backend", "memory_limit")
         return {"seed": self.seed_, **{name: getattr(self, name) for name in names}, **changes}
 
-    def _stats_with(self, level: int | None) -> HessianStats:
+    def _as_matrix(self, matrix: Any) -> Any:
+        """Sparse only if the statistics are."""
+        return matrix.toarray() if issparse(matrix) and not isinstance(self.stats_, PairStats) else matrix
+
+    def _stats_with(self, level: int | None) -> Stats:
         """Images' levels are chosen in the fit, so a caller may well ask for another."""
         if level is None or level in self.stats_.levels:
             return self.stats_

@@ -145,8 +145,8 @@ class FusedModel:
             )
             if pack:
                 plain, array = array, torch.empty_like(array)
-                self._backend.library.dg_pack_linear(
-                    abi.address(plain), *map(c_int64, plain.shape), abi.address(array)
+                self._backend.call(
+                    "dg_pack_linear", abi.address(plain), *map(c_int64, plain.shape), abi.address(array)
                 )
             self._arrays[id(tensor)] = tensor, array
         return abi.address(self._arrays[id(tensor)][1])

@@ -59,8 +59,17 @@ class Program:
         """The first half of `source` times SiLU of its second half."""
         self.layers.append(Layer(Kind.GATE, source, target))
 
-    def affine(self, source: Rows, target: Rows, scale: Tensor, shift: Tensor, add: bool = False) -> None:
-        self.layers.append(Layer(Kind.AFFINE, source, target, add, weight=scale, bias=shift))
+    def affine(
+        self,
+        source: Rows,
+        target: Rows,
+        scale: Tensor,
+        shift: Tensor,
+        add: bool = False,
+        picks: Tensor | None = None,
+    ) -> None:
+        """Each target row from the same row of `source`, or from the one that `picks` names."""
+        self.layers.append(Layer(Kind.AFFINE, source, target, add, weight=scale, bias=shift, indices=picks))
 
     def pairwise(self, source: Rows, blocks: Tensor, unary: Tensor, indices: Tensor, knee: float) -> Rows:
         """The gradient of a pairwise energy; `indices` is the blocks' row starts, then their columns."""

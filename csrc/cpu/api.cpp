@@ -1,8 +1,6 @@
 // The C interface of the CPU kernels. A function that returns int gives 0, or 1 if memory ran out.
 #include <new>
 
-#define DG_WIDTH 1
-#include "product.h"
 #include "threads.h"
 
 namespace {
@@ -68,12 +66,10 @@ DG_EXPORT int dg_fold(const DgCpu* cpu, const DgFinish* finish, const DgFold* fo
     return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).fold, FoldJob{*finish, *fold}); });
 }
 
-// Reorders (outputs, inputs) weights so that a linear layer reads them in one sequential stream.
-DG_EXPORT void dg_pack_linear(const float* weight, int64_t outputs, int64_t inputs, float* packed) {
-    for_row_blocks(outputs, [&](int64_t first, auto size) {
-        for (int64_t k = 0; k < inputs; ++k)
-            for (int64_t r = 0; r < decltype(size)::value; ++r) *packed++ = weight[(first + r) * inputs + k];
-    });
+// Each instruction set has its own order for a linear layer's weights.
+DG_EXPORT int dg_pack_linear(const DgCpu* cpu, const float* weight, int64_t outputs, int64_t inputs, float* packed) {
+    kernels_for(*cpu).pack_linear(weight, outputs, inputs, packed);
+    return 0;
 }
 
 // Fills the chunk with the ends of trajectories that start from points, (anchors, dim), less the points'

@@ -13,4 +13,5 @@ extern const Kernels DG_KERNELS = {
     {plan_multiply_pairs, run_multiply_pairs},
     {plan_fold, run_fold},
     {plan_trajectories, run_trajectories},
+    pack_linear,
 };

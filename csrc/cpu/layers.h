@@ -15,7 +15,7 @@ void linear_block(const DgOp& op, int64_t first, const float* source, float* tar
     Float sums[Rows][2];
     DG_UNROLL
     for (int r = 0; r < Rows; ++r) sums[r][0] = sums[r][1] = splat(op.bias[first + r]);
-    // Weights are (inputs, outputs) within each block of rows: see dg_pack_linear.
+    // Weights are (inputs, outputs) within each block of rows: see pack_linear.
     multiply_panel(sums, op.weight + first * op.inputs, 1, Rows, source, op.inputs);
     DG_UNROLL
     for (int r = 0; r < Rows; ++r) {
@@ -25,8 +25,16 @@ void linear_block(const DgOp& op, int64_t first, const float* source, float* tar
 }
 
 void linear(const DgOp& op, const float* source, float* target) {
-    for_row_blocks(op.outputs, [&](int64_t first, auto size) {
+    for_row_blocks<kLinearRows>(op.outputs, [&](int64_t first, auto size) {
         linear_block<decltype(size)::value>(op, first, source, target);
+    });
+}
+
+// Reorders (outputs, inputs) weights so that a linear layer reads them in one sequential stream.
+void pack_linear(const float* weight, int64_t outputs, int64_t inputs, float* packed) {
+    for_row_blocks<kLinearRows>(outputs, [&](int64_t first, auto size) {
+        for (int64_t k = 0; k < inputs; ++k)
+            for (int64_t r = 0; r < decltype(size)::value; ++r) *packed++ = weight[(first + r) * inputs + k];
     });
 }
 
@@ -74,10 +82,13 @@ void gate(const DgOp& op, const float* source, float* target) {
     }
 }
 
+// op.index, if not null, names each target row's source row.
 void affine(const DgOp& op, const float* source, float* target) {
-    for (int64_t i = 0; i < op.outputs; ++i)
-        for (int64_t at = i * kPanel; at < (i + 1) * kPanel; at += kWidth)
-            write_row(op, target + at, load(source + at) * op.weight[i] + op.bias[i]);
+    for (int64_t i = 0; i < op.outputs; ++i) {
+        const float* from = source + (op.index ? op.index[i] : i) * kPanel;
+        for (int64_t lane = 0; lane < kPanel; lane += kWidth)
+            write_row(op, target + i * kPanel + lane, load(from + lane) * op.weight[i] + op.bias[i]);
+    }
 }
 
 // These match diffgraph_fast/models/basis.py.

@@ -5,7 +5,8 @@
 
 namespace {
 
-constexpr int kBlockRows = 6;
+// Rows whose sums, two vectors each, stay in registers: AVX-512 has 32 of those and the others 16.
+constexpr int kBlockRows = 6, kLinearRows = kWidth == 16 ? 12 : kBlockRows;
 
 // sums[r] += sum over k of left[r row_stride + k depth_stride] * (row k of `panel`).
 template <int Rows, int Vectors>
@@ -29,21 +30,21 @@ struct Constant {
     static constexpr int value = Value;
 };
 
-// Calls block(first row, Constant<rows>) over `rows` rows. A block of under 4 rows cannot hide the
-// latency of its multiply-adds, so the last 7 to 9 rows are split evenly.
-template <class Block>
+template <int Most, class Block>
+DG_INLINE void call_with_size(int64_t first, int64_t size, Block& block) {
+    if constexpr (Most > 1)
+        if (size < Most) return call_with_size<Most - 1>(first, size, block);
+    block(first, Constant<Most>());
+}
+
+// Calls block(first row, Constant<rows>) over `rows` rows, at `Most` a time. A block of under 4 rows cannot
+// hide the latency of its multiply-adds, so the block before it leaves it more.
+template <int Most = kBlockRows, class Block>
 DG_INLINE void for_row_blocks(int64_t rows, Block block) {
     for (int64_t first = 0; first < rows;) {
         const int64_t left = rows - first;
-        const int64_t size = left <= kBlockRows ? left : left < kBlockRows + 4 ? 4 : kBlockRows;
-        switch (size) {
-            case 1: block(first, Constant<1>()); break;
-            case 2: block(first, Constant<2>()); break;
-            case 3: block(first, Constant<3>()); break;
-            case 4: block(first, Constant<4>()); break;
-            case 5: block(first, Constant<5>()); break;
-            default: block(first, Constant<6>());
-        }
+        const int64_t size = left <= Most ? left : left < Most + 4 ? (left + 1) / 2 : Most;
+        call_with_size<Most>(first, size, block);
         first += size;
     }
 }

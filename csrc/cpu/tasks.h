@@ -60,6 +60,7 @@ struct Kernels {
     Kernel<PairsJob> centre_columns, multiply_pairs;
     Kernel<FoldJob> fold;
     Kernel<TrajectoryJob> trajectories;
+    void (*pack_linear)(const float* weight, int64_t outputs, int64_t inputs, float* packed);
 };
 
 extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..helpers import storage
+from ..models.pairwise import has_energy
 from .caller import Caller
 from .sampler import Settings
 
@@ -15,6 +16,8 @@ _KIND, _FILES = "level checkpoint", "level-*.safetensors"
 # Loose enough for half precision on another device. Weights, where visible, are compared exactly.
 _PROBE_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-4}
 _HALF_PROBE_TOLERANCE = 2e-2
+# Version 1 held the pairwise energy in another layout, and its solver ended on slightly other weights.
+_REFITTED_TOLERANCE = 0.3
 
 
 def job_identity(
@@ -49,14 +52,19 @@ class LevelCheckpoint:
         # A plain function shows no weights, so it is known by what it returns.
         self._probe = caller(anchors[:4], identity["levels"][-1]).float().cpu()
         self._tolerance = _PROBE_TOLERANCE.get(caller.dtype, _HALF_PROBE_TOLERANCE)
+        self._has_energy = has_energy(caller.model)
 
     def restore(self, results: Tensor) -> list[bool]:
         """Copy the saved levels into `results`, (4, M, ...), and say which levels those were."""
         levels = self._identity["levels"]
         restored = [False] * len(levels)
         for path in sorted(self._folder.glob(_FILES)):
-            tensors, details = storage.read_checkpoint(path, _KIND, self._identity)
-            if not (tensors["probe"] - self._probe).norm() <= self._tolerance * self._probe.norm():
+            rest = {name: value for name, value in self._identity.items() if name != "model"}
+            tensors, details = storage.read_checkpoint(path, _KIND, rest)
+            refitted = self._has_energy and "pairs" not in details
+            tolerance = _REFITTED_TOLERANCE if refitted else self._tolerance
+            alike = (tensors["probe"] - self._probe).norm() <= tolerance * self._probe.norm()
+            if not (alike and (refitted or details["model"] == self._identity["model"])):
                 raise storage.foreign_checkpoint(path, "model")
             position = levels.index(details["level"])
             statistics = tensors["statistics"]

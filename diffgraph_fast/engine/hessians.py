@@ -1,7 +1,9 @@
 """`hessian_stats` and `hessian_at`."""
 
+import math
 from collections.abc import Iterable
 
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -11,8 +13,9 @@ from ..kernels.finish import hessians
 from ..kernels.interface import Finish
 from ..kernels.registry import get_backend
 from ..schedule import Schedule
-from .caller import Model
+from .caller import Caller, Model
 from .job import check_result, checked_levels, prepared, run_levels
+from .pairs import checked_pairs, distinct_entries
 from .sampler import Sampler, Settings
 from .stats import HessianStats
 
@@ -100,21 +103,50 @@ def hessian_at(
     The other parameters are those of `hessian_stats`.
     """
     caller, rows = prepared(model, "points", points, schedule, prediction)
+    settings = Settings.resolve(rows.shape[1], sampler, variance_reduction, n_trajectories, seed)
+    return sampled_at(caller, rows, level, settings, backend, memory_limit, progress)
+
+
+def sampled_at(
+    caller: Caller,
+    rows: Tensor,
+    level: int,
+    settings: Settings,
+    backend: str,
+    memory_limit: int | None,
+    progress: bool | None,
+    pairs: ArrayLike | None = None,
+) -> Tensor:
+    """The Hessians at noisy `rows`: (B, D, D), or (B, P) for listed `pairs`."""
     count, dim = rows.shape
-    levels = checked_levels(caller.schedule, [level])
-    settings = Settings.resolve(dim, sampler, variance_reduction, n_trajectories, seed)
-    kernels = get_backend(backend, rows.device)
+    levels, kernels = checked_levels(caller.schedule, [level]), get_backend(backend, rows.device)
+    shape, entries = [count, dim, dim], None
+    if pairs is not None:
+        entries, positions = (
+            torch.from_numpy(array).to(rows.device)
+            for array in distinct_entries(checked_pairs(pairs, dim), dim)
+        )
+        shape = [count, len(positions)]
 
     with caller.evaluating():
-        engine = Sampler(caller, kernels, settings, levels, rows, 4 * count * dim * dim, False, memory_limit)
-        (plan,), result, done = engine.plans, rows.new_empty(count, dim, dim), 0
+        engine = Sampler(
+            caller, kernels, settings, levels, rows, 4 * math.prod(shape), False, memory_limit, entries
+        )
+        (plan,), result, done = engine.plans, rows.new_empty(shape), 0
 
         def keep(finish: Finish) -> None:
             nonlocal done
-            result[done : done + len(finish.xx)] = hessians(finish)
-            done += len(finish.xx)
+            block = hessians(finish)
+            check_result(block, caller.schedule, plan.level, stacklevel=6)
+            if entries is not None:
+                block = (
+                    block[:, positions]
+                    if block.ndim == 2
+                    else block[:, entries[positions, 0], entries[positions, 1]]
+                )
+            result[done : done + len(block)] = block
+            done += len(block)
 
         with progress_bar(progress, count * engine.calls_per_point(plan), "Sampling", " calls") as bar:
             engine.sample(plan, rows, 0, keep, bar.update)
-    check_result(result, caller.schedule, plan.level, stacklevel=3)
     return result

@@ -1,13 +1,11 @@
 """How many anchors and trajectories to work on at once."""
 
-import contextlib
 import math
-from pathlib import Path
 from typing import NamedTuple
 
-import psutil
 import torch
 
+from ..helpers.room import free_bytes, size_text
 from ..helpers.trouble import Terms, TooLargeError
 from ..kernels.interface import Control
 from .control import PROBES
@@ -47,25 +45,6 @@ def anchor_bytes(
     arrays = {"none": 1, "diagonal": 2, "regression": 7}[control] + (0 if native_finish else 7)
     vectors = 24 if control == "none" else 24 + 3 * steps + 2 * PROBES
     return 8 * (arrays * math.prod(entries) + vectors * dim)
-
-
-def free_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    free = int(psutil.virtual_memory().available)
-    # psutil sees the host, and a container may have less. The file says "max" if it has no limit.
-    with contextlib.suppress(OSError, ValueError):
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
-
-
-def size_text(count: float) -> str:
-    for unit, size in (("GiB", 2**30), ("MiB", _MIB), ("KiB", 2**10)):
-        if count >= size:
-            return f"{count / size:.1f} {unit}"
-    return f"{count:.0f} bytes"
 
 
 def spare_bytes(footprint: Footprint, memory_limit: int | None, device: torch.device) -> int:

@@ -55,9 +55,9 @@ def pair_stats(
     """
     caller, rows = prepared(model, "anchors", anchors, schedule, prediction)
     dim = rows.shape[1]
-    given = _checked_pairs(pairs, dim)
+    given = checked_pairs(pairs, dim)
     settings = Settings.resolve(dim, sampler, variance_reduction, n_trajectories, seed)
-    entries, positions = (torch.from_numpy(array).to(rows.device) for array in _entries(given, dim))
+    entries, positions = (torch.from_numpy(array).to(rows.device) for array in distinct_entries(given, dim))
     fields = run_levels(
         caller, rows, levels, settings, backend, memory_limit, progress, checkpoint, distributed, entries
     )
@@ -66,7 +66,7 @@ def pair_stats(
     return PairStats(pairs=torch.from_numpy(given).to(rows.device), diagonal=diagonal, **fields)
 
 
-def _checked_pairs(pairs: Tensor | ArrayLike, dim: int) -> NDArray[np.int64]:
+def checked_pairs(pairs: Tensor | ArrayLike, dim: int) -> NDArray[np.int64]:
     try:
         array = np.asarray(pairs.detach().cpu() if isinstance(pairs, Tensor) else pairs)
     except (TypeError, ValueError) as error:
@@ -83,7 +83,7 @@ def _checked_pairs(pairs: Tensor | ArrayLike, dim: int) -> NDArray[np.int64]:
     return array.astype(np.int64, order="C")
 
 
-def _entries(pairs: NDArray[np.int64], dim: int) -> tuple[NDArray[np.int32], NDArray[np.intp]]:
+def distinct_entries(pairs: NDArray[np.int64], dim: int) -> tuple[NDArray[np.int32], NDArray[np.intp]]:
     """The distinct entries to keep, with the whole diagonal first, and each pair's position among them."""
     low, high = pairs.min(axis=1), pairs.max(axis=1)
     # Off the diagonal, entries are in the order of their rows, which suits the cache.

@@ -105,6 +105,9 @@ class PairStats:
         return _summary(self, f"{len(self.pairs)} pairs, D={self.diagonal.shape[1]}")
 
 
+Stats = HessianStats | PairStats
+
+
 def load_stats(path: storage.PathLike) -> HessianStats | PairStats:
     """Read what the `save` of a `HessianStats` or a `PairStats` wrote, onto the CPU."""
     tensors, details = storage.read(path, "statistics")
@@ -119,13 +122,31 @@ def at_positions(stats: HessianStats, positions: list[int]) -> HessianStats:
     return replace(stats, levels=levels, noise=noise, **arrays)
 
 
-def widened(stats: HessianStats, columns: NDArray[np.intp], varying: NDArray[np.bool_]) -> HessianStats:
+def widened(stats: Stats, columns: NDArray[np.intp], varying: NDArray[np.bool_]) -> Stats:
     """Statistics of `columns` as those of all columns, with zeros for any that is not `varying`."""
     device = stats.mean.device
     index, keep = torch.as_tensor(columns, device=device), torch.as_tensor(varying, device=device)
+    if isinstance(stats, PairStats):
+        diagonal = stats.diagonal.new_zeros(len(stats.levels), len(varying)).index_copy_(
+            1, index, stats.diagonal
+        )
+        return replace(stats, pairs=index[stats.pairs].sort(dim=1).values, diagonal=diagonal)
     arrays: dict[str, Any] = {}
     for name, array in _arrays(stats).items():
         whole = stats.mean.new_zeros(len(stats.levels), len(varying), len(varying))
         whole[:, index[:, None], index] = array
         arrays[name] = whole.mul_(keep[:, None] & keep)
     return replace(stats, **arrays)
+
+
+def as_matrices(stats: Stats) -> HessianStats:
+    """Whole matrices, with zeros for the pairs that are not listed."""
+    if isinstance(stats, HessianStats):
+        return stats
+    fields = dict(vars(stats))
+    (i, j), (count, dim) = fields.pop("pairs").T, fields.pop("diagonal").shape
+    for name in fields.keys() & _arrays(stats).keys():
+        whole = stats.mean.new_zeros(count, dim, dim)
+        whole[:, i, j] = whole[:, j, i] = fields[name]
+        fields[name] = whole
+    return HessianStats(**fields)

@@ -1,6 +1,6 @@
 """The default model for tables: independent Gaussians, corrected by a pairwise energy, an MLP or both."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,7 +26,8 @@ class CompactScore(TableModel):
     """The score of standardised noisy rows u is ``-u + pairwise(u, t) + mlp(u, t)``.
 
     It is trained on levels up to `max_level`. Above that the corrections fade, as dependence does.
-    A part whose size is 0 is left out.
+    The energy has `links` pairs, or is left out if that is None. The MLP is left out if its `width` is 0.
+    It reads and corrects the listed `columns`, or else all of them.
     """
 
     architecture = "compact"
@@ -34,19 +35,43 @@ class CompactScore(TableModel):
     std: Tensor
     mu: Tensor
     sigma: Tensor
+    columns: Tensor
 
     def __init__(
-        self, shape: tuple[int, ...], schedule: Schedule, max_level: int, degree: int, width: int
+        self,
+        shape: tuple[int, ...],
+        schedule: Schedule,
+        max_level: int,
+        links: int | None,
+        width: int,
+        columns: list[int] | None = None,
     ) -> None:
-        super().__init__(shape, schedule, max_level=max_level, degree=degree, width=width)
+        super().__init__(shape, schedule, max_level=max_level, links=links, width=width, columns=columns)
         self.noise_range = schedule.noise((0, max_level))
-        self.pairwise = PairwiseEnergy(self.dim, degree) if degree else None
-        self.mlp = GatedMlp(self.dim, width) if width else None
+        self.pairwise = None if links is None else PairwiseEnergy(self.dim, links)
+        self.mlp = GatedMlp(len(columns or range(self.dim)), width) if width else None
+        self.register_buffer("columns", torch.tensor(columns or range(self.dim)), persistent=False)
         self.register_buffer("mean", torch.zeros(self.dim))
         self.register_buffer("std", torch.ones(self.dim))
         self.register_buffer("mu", torch.tensor(schedule.mu).float(), persistent=False)
         self.register_buffer("sigma", torch.tensor(schedule.sigma).float(), persistent=False)
         self._layout = self.current_layout()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.options.pop("degree", None) is not None:  # from 7b76ea2
+            self.options.update(
+                links=None if self.pairwise is None else len(self.pairwise.pairs), columns=None
+            )
+            self.register_buffer("columns", torch.arange(self.dim, device=self.mean.device), persistent=False)
+            self._layout = self.current_layout()
+
+    def coupled_pairs(self) -> Tensor:
+        """(P, 2): the distinct pairs i < j that the model links directly."""
+        parts = [self.columns.new_zeros(0, 2) if self.pairwise is None else self.pairwise.pairs]
+        if self.mlp is not None:
+            parts.append(torch.combinations(self.columns))
+        return torch.cat(parts).unique(dim=0)
 
     def frame(self, t: Tensor) -> Frame:
         mu, sigma = self.mu[t, None], self.sigma[t, None]
@@ -61,9 +86,11 @@ class CompactScore(TableModel):
         frame = self.frame(t)
         standard = (x.flatten(1) - frame.centre) / frame.spread
         slope = standard
-        for part in (self.pairwise, self.mlp):
-            if part is not None:
-                slope = slope - frame.fade * part(standard, frame.time)
+        if self.pairwise is not None:
+            slope = slope - frame.fade * self.pairwise(standard, frame.time)
+        if self.mlp is not None:
+            correction = frame.fade * self.mlp(standard[:, self.columns], frame.time)
+            slope = slope.index_add(1, self.columns, -correction)
         return (slope * (frame.sigma / frame.spread)).view(x.shape)
 
     def describe(self, level: int) -> Program:
@@ -73,8 +100,17 @@ class CompactScore(TableModel):
         standard = program.allocate(self.dim)
         program.affine(program.input, standard, 1 / frame.spread[0], -(frame.centre / frame.spread)[0])
         program.affine(standard, program.output, gain, zeros)
-        for part in (self.mlp, self.pairwise):
-            if part is not None:
-                correction = part.describe(program, standard, frame.time)
-                program.affine(correction, program.output, -frame.fade[0] * gain, zeros, add=True)
+        weight = -frame.fade[0] * gain
+        if self.pairwise is not None:
+            correction = self.pairwise.describe(program, standard, frame.time)
+            program.affine(correction, program.output, weight, zeros, add=True)
+        if self.mlp is not None:
+            count = len(self.columns)
+            read = program.allocate(count)
+            program.affine(standard, read, torch.ones(count), zeros[:count], picks=self.columns)
+            correction = self.mlp.describe(program, read, frame.time)
+            places = torch.full((self.dim,), -1).index_copy_(0, self.columns, torch.arange(count))
+            program.affine(
+                correction, program.output, weight * (places >= 0), zeros, True, places.clamp(min=0)
+            )
         return program

@@ -3,11 +3,13 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..helpers import storage
 from ..schedule import Schedule
 from .base import ScoreModel
 from .compact import CompactScore
+from .pairwise import from_padded
 from .paper import PaperNetwork
 from .pixels import PixelMixture
 from .subset import ColumnSubset
@@ -26,9 +28,23 @@ def _build(blueprint: dict[str, Any], schedule: Schedule) -> ScoreModel:
     return _ARCHITECTURES[architecture](tuple(blueprint["shape"]), schedule, **options)
 
 
+def _upgrade(blueprint: dict[str, Any], tensors: dict[str, Tensor], prefix: str) -> None:
+    """From version 1, in place."""
+    options = blueprint["options"]
+    if "inner" in options:
+        _upgrade(options["inner"], tensors, f"{prefix}inner.")
+    if "degree" in options:
+        options["links"], energy = None, f"{prefix}pairwise."
+        if options.pop("degree"):
+            pairs, couplings = from_padded(tensors.pop(f"{energy}neighbours"), tensors[f"{energy}couplings"])
+            tensors.update({f"{energy}pairs": pairs, f"{energy}couplings": couplings})
+            options["links"] = len(pairs)
+
+
 def load_model(path: storage.PathLike) -> ScoreModel:
     """Read what ``model.save(path)`` wrote, onto the CPU and in eval mode."""
     tensors, blueprint = storage.read(path, "model")
+    _upgrade(blueprint, tensors, "state.")
     with torch.random.fork_rng([]):
         model = _build(blueprint, Schedule(tensors.pop("mu"), tensors.pop("sigma")))
     state = {name.removeprefix("state."): tensor for name, tensor in tensors.items()}

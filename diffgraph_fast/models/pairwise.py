@@ -1,57 +1,85 @@
 """A sparse pairwise energy whose coefficients change with the noise."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from ..kernels.program import Program, Rows
 from .base import BuiltIn
-from .basis import KNEE, PAIR_TERMS, UNARY_TERMS, pair_basis, unary_basis
+from .basis import KNEE, PAIR_TERMS, SHARED_TERMS, UNARY_TERMS, pair_basis, unary_slopes
 
 KNOTS = 4
-# One large product does this many times the work of gathering neighbours, in the same time.
-_DENSE_ADVANTAGE = 5
 
 
 class PairwiseEnergy(BuiltIn):
-    """The gradient of ``sum_i u_i' h(x_i) + sum_(i<j) f(x_i)' W_ij f(x_j)``.
+    """The gradient of ``sum_i u_i' h(x_i) + sum_(i<j) f(x_i)' W_ij f(x_j)``, over the listed `pairs`.
 
-    u and W are given at `KNOTS` evenly spaced times in [0, 1] and are linear between them. Each variable
-    lists `degree` neighbours, padded with blocks of zeros.
+    u and W are given at `KNOTS` evenly spaced times in [0, 1] and are linear between them.
     """
 
-    neighbours: Tensor
+    pairs: Tensor
 
-    def __init__(self, dim: int, degree: int) -> None:
+    def __init__(self, dim: int, links: int) -> None:
         super().__init__()
-        self.register_buffer("neighbours", torch.zeros(dim, degree, dtype=torch.long))
-        self.couplings = nn.Parameter(torch.zeros(dim, KNOTS, PAIR_TERMS, degree, PAIR_TERMS))
+        self.register_buffer("pairs", torch.zeros(links, 2, dtype=torch.long))
+        self.couplings = nn.Parameter(torch.zeros(links, KNOTS, PAIR_TERMS, PAIR_TERMS))
         self.unary = nn.Parameter(torch.zeros(dim, KNOTS, UNARY_TERMS))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "neighbours" in state["_buffers"]:
+            parameters = state["_parameters"]
+            pairs, couplings = from_padded(state["_buffers"].pop("neighbours"), parameters["couplings"].data)
+            state["_buffers"]["pairs"], parameters["couplings"] = pairs, nn.Parameter(couplings)
+        super().__setstate__(state)
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
         """`x` is (B, D) and `time` (B,)."""
         columns = x.T.contiguous()
-        fields = self._fields(pair_basis(columns)).view(len(columns), KNOTS, PAIR_TERMS, -1)
-        at_knots = (fields * pair_basis(columns, 1)[:, None]).sum(dim=2) + self.unary @ unary_basis(
-            columns, 1
-        )
-        return (at_knots * knot_weights(time)).sum(dim=1).T
-
-    def _fields(self, basis: Tensor) -> Tensor:
-        """Each variable's couplings times its neighbours' `basis`, (D, PAIR_TERMS, B), at every knot."""
-        dim, degree = self.neighbours.shape
-        if dim > _DENSE_ADVANTAGE * degree:
-            return self.couplings.flatten(1, 2).flatten(2) @ basis[self.neighbours].flatten(1, 2)
-        places = self.neighbours[:, None, None, :, None].expand_as(self.couplings)
-        dense = self.couplings.new_zeros(dim, KNOTS, PAIR_TERMS, dim, PAIR_TERMS)
-        return dense.scatter_add_(3, places, self.couplings).view(-1, dim * PAIR_TERMS) @ basis.flatten(0, 1)
+        values, slopes, weights = pair_basis(columns), unary_slopes(columns), knot_weights(time)
+        fields = torch.zeros_like(values)
+        for (own, other), blocks in (
+            (self.pairs.T, self.couplings),
+            (self.pairs.T.flip(0), self.couplings.mT),
+        ):
+            at_knots = (blocks.flatten(1, 2) @ values.index_select(0, other)).unflatten(
+                1, (KNOTS, PAIR_TERMS)
+            )
+            fields = fields.index_add(0, own, (at_knots * weights[:, None]).sum(dim=1).to(fields))
+        return ((fields * slopes[:, SHARED_TERMS]).sum(dim=1) + (self.unary @ slopes * weights).sum(dim=1)).T
 
     def describe(self, program: Program, source: Rows, time: Tensor) -> Rows:
         weights = knot_weights(time)[:, 0]
-        blocks = torch.einsum("k,ikajb->ijab", weights, self.couplings)
-        used = blocks.flatten(2).any(dim=2)
-        starts = torch.cat([used.new_zeros(1), used.sum(dim=1).cumsum(0)])
-        indices = torch.cat([starts, self.neighbours[used]])
-        return program.pairwise(source, blocks[used], weights @ self.unary, indices, KNEE)
+        blocks = (weights @ self.couplings.flatten(2)).view(-1, PAIR_TERMS, PAIR_TERMS)
+        used = blocks.flatten(1).any(dim=1)
+        pairs, blocks = self.pairs[used], blocks[used]
+        own, order = pairs.T.flatten().sort(stable=True)
+        starts = torch.searchsorted(own, torch.arange(source.size + 1))
+        indices = torch.cat([starts, pairs.T.flip(0).flatten()[order]])
+        return program.pairwise(
+            source, torch.cat([blocks, blocks.mT])[order], weights @ self.unary, indices, KNEE
+        )
+
+    def around(self, columns: Tensor) -> tuple["PairwiseEnergy", Tensor]:
+        """The part that gives the score of `columns`, and the columns that it reads, in rising order."""
+        touching = torch.isin(self.pairs, columns).any(dim=1)
+        read = torch.cat([columns, self.pairs[touching].flatten()]).unique()
+        part = PairwiseEnergy(0, 0)
+        part.pairs = torch.searchsorted(read, self.pairs[touching])
+        part.couplings, part.unary = nn.Parameter(self.couplings[touching]), nn.Parameter(self.unary[read])
+        return part, read
+
+
+def has_energy(model: object) -> bool:
+    return isinstance(model, nn.Module) and any(isinstance(part, PairwiseEnergy) for part in model.modules())
+
+
+def from_padded(neighbours: Tensor, couplings: Tensor) -> tuple[Tensor, Tensor]:
+    """The pairs and couplings of version 1, which padded each variable's neighbours to the same number."""
+    blocks = couplings.permute(0, 3, 1, 2, 4)
+    later = neighbours > torch.arange(len(neighbours), device=neighbours.device)[:, None]
+    own, place = (later & blocks.flatten(2).any(dim=2)).nonzero().T
+    return torch.stack([own, neighbours[own, place]], dim=1), blocks[own, place].contiguous()
 
 
 def knot_weights(time: Tensor) -> Tensor:

@@ -41,8 +41,8 @@ def write_pictures(graph: DiffusionGraph, folder: Path) -> list[Picture]:
             plots.plot_scores,
             (8, 7),
             "Scores",
-            "How many standard deviations each pair's mean |H| lies above the average pair's. A pair with a "
-            "high score is not an edge if the tests do not confirm it.",
+            "Each pair's mean |H|, less its sampling error, in standard deviations above the average pair's. "
+            "A pair with a high score is not an edge if the tests do not confirm it.",
         )
         add(
             "levels.png",
@@ -65,5 +65,5 @@ def write_pictures(graph: DiffusionGraph, folder: Path) -> list[Picture]:
 
 
 def _graph_size(graph: DiffusionGraph) -> tuple[float, float]:
-    linked = int(graph.adjacency_.any(axis=0).sum())
+    linked = int((graph.adjacency_.sum(axis=0) > 0).sum())
     return (11, 11) if linked > 40 else (9, min(2.5 + linked / 4, 7.5))

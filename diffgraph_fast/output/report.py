@@ -29,8 +29,8 @@ ol { columns: 16rem; padding-left: 0; list-style-position: inside; }
 .wide { overflow-x: auto; }
 """
 _MEANINGS = {
-    "score": "The pair's mean |H| in standard deviations above the average pair's, where H is the Hessian of "
-    "the log density. It ranks pairs within one table, and is 0 if there is only one pair.",
+    "score": "The pair's mean |H|, less its sampling error, in standard deviations above the average pair's. "
+    "H is the Hessian of the log density. It ranks pairs within one table, and is 0 if there is only one.",
     "sign": "Positive if the two rise together given the rest, negative if one falls as the other rises.",
     "nonlinearity": "Near 0 for a linear link, and near 1 for one that a correlation cannot see.",
     "confidence": "One less the smallest --fdr at which the tests select the edge. It is not the probability "

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array, issparse
 from sklearn.utils.validation import check_is_fitted
 
 from ..helpers.text import column_names
-from ..selection.pairs import PairView, upper_triangle
+from ..selection.pairs import PairView, values_at
 from ..selection.rules import standardised_pairs
 from .figures import axes_or_new
 from .pixels import plot_pixel_graph
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _MAX_NAMED_COLUMNS = 60
 _MAX_CURVES = 1000
+_MAX_PIXELS = 250
 
 
 def plot_graph(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
@@ -51,6 +53,8 @@ def plot_graph(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
 def plot_scores(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
     """The matrix ``graph.scores_``, with a dot on each edge. Up to 60 columns are named.
 
+    A sparse matrix is drawn in blocks, each with its highest score.
+
     Parameters
     ----------
     graph : DiffusionGraph
@@ -64,14 +68,17 @@ def plot_scores(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax, (8, 7))
     from .labels import labels_for
 
-    dim = len(graph.scores_)
-    scores = np.ma.masked_array(graph.scores_, np.eye(dim, dtype=bool))
+    dim, title = graph.scores_.shape[0], "Scores of all pairs"
+    if issparse(graph.scores_):
+        scores, title = _block_maxima(graph.scores_), "The highest score in each block of pairs"
+    else:
+        scores = np.ma.masked_array(graph.scores_, np.eye(dim, dtype=bool))
     extent = (0.5, dim + 0.5, dim + 0.5, 0.5)
     image = ax.imshow(scores, cmap="Blues", vmax=max(graph.scores_.max(), 1), extent=extent)
     ax.set_facecolor("#e4e7eb")
     ax.figure.colorbar(image, ax=ax, shrink=0.7, label="score")
     if dim > _MAX_NAMED_COLUMNS:
-        ax.set(xlabel="column, from 1", ylabel="column, from 1", title="Scores of all pairs")
+        ax.set(xlabel="column, from 1", ylabel="column, from 1", title=title)
         return ax
     labels, style = labels_for(column_names(graph))
     cell = min(ax.bbox.size) * 72 / ax.figure.dpi / dim
@@ -102,11 +109,11 @@ def plot_levels(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax, (7, 4.5))
     from matplotlib.collections import LineCollection
 
-    order = np.argsort(graph.stats_.levels)
-    levels, curves = np.array(graph.stats_.levels)[order], standardised_pairs(PairView(graph.stats_))[order].T
+    order, view = np.argsort(graph.stats_.levels), PairView(graph.stats_)
+    levels, curves = np.array(graph.stats_.levels)[order], standardised_pairs(view)[order].T
     # A single level would make lines of no length.
     x = levels + np.array([-0.25, 0.25]) if len(levels) == 1 else levels
-    is_edge = graph.adjacency_[upper_triangle(len(graph.adjacency_))]
+    is_edge = values_at(graph.adjacency_, view.first, view.second)
     for name, colour, group in (("other pairs", "#9aa5b1", ~is_edge), ("edges", "#0072b2", is_edge)):
         if group.any():
             lines = np.stack(np.broadcast_arrays(x, _thinned(curves[group])), axis=-1)
@@ -166,6 +173,15 @@ def plot_edge(
         ax.set_title(f"Far outliers not shown: {(~shown).sum()}", loc="right", size=9)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def _block_maxima(matrix: csr_array) -> NDArray[np.float64]:
+    entries, maxima = matrix.tocoo(), np.zeros((_MAX_PIXELS, _MAX_PIXELS))
+    blocks = tuple(
+        ends.astype(np.int64) * _MAX_PIXELS // matrix.shape[0] for ends in (entries.row, entries.col)
+    )
+    np.maximum.at(maxima, blocks, entries.data)
+    return maxima
 
 
 def _thinned(curves: NDArray[np.float32]) -> NDArray[np.float32]:

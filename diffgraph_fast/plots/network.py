@@ -64,7 +64,7 @@ def _caption(graph: DiffusionGraph, labels: list[str]) -> str:
     lines = []
     if len(graph.edges_) > _MAX_EDGES:
         lines.append(f"The {_MAX_EDGES} strongest of {len(graph.edges_):,} edges.")
-    isolated = [labels[index] for index in np.flatnonzero(~graph.adjacency_.any(axis=0))]
+    isolated = [labels[index] for index in np.flatnonzero(graph.adjacency_.sum(axis=0) == 0)]
     if isolated:
         rest = len(isolated) - _MAX_NAMED_ISOLATED
         named = ", ".join(isolated[:_MAX_NAMED_ISOLATED]) + (f" and {rest:,} more" if rest > 0 else "")

@@ -6,13 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
+from scipy.special import gammaln
 
 from ..helpers.trouble import InputError, Note, Terms
-from .marginals import Floats
+from .marginals import Floats, sorted_columns, unsorted
 
 _COLLINEAR = 1e-6
 # With fewer spare rows than this, columns can be collinear by chance.
 _SPARE_ROWS = 10
+# Columns with the same ranks are refused if chance would give a table such a pair less often than this.
+_COINCIDENCE = 1e-3
 _LEAVE_ONE_OUT = Terms("leave one of them out", "leave one of them out with --exclude")
 
 
@@ -37,24 +40,36 @@ def modelled_columns(X: Floats, varying: NDArray[np.intp], names: Sequence[str |
 
     Random numbers are drawn in this order, so reordering a table cannot change its graph.
     """
-    by_ranks: dict[bytes, int] = {}
-    for column in varying.tolist():
-        ranks = np.unique(X[:, column], return_inverse=True)[1]
-        key = hashlib.sha256(min(ranks.tobytes(), (ranks.max() - ranks).tobytes())).digest()
-        if key in by_ranks:
-            raise InputError(
-                f"columns {names[by_ranks[key]]!r} and {names[column]!r} are duplicates (each determines "
-                "the other), so the data have no density",
-                _LEAVE_ONE_OUT,
-            )
-        by_ranks[key] = column
-    _check_not_collinear(X[:, varying], [names[column] for column in varying.tolist()])
-    return np.array([by_ranks[key] for key in sorted(by_ranks)], dtype=np.intp)
+    X = X if len(varying) == X.shape[1] else X[:, varying]
+    names = [names[column] for column in varying.tolist()]
+    by_ranks: dict[bytes, list[int]] = {}
+    for columns, order, starts in sorted_columns(X):
+        for column, ranks in enumerate(unsorted(starts.cumsum(axis=1) - 1, order), columns.start):
+            key = hashlib.sha256(min(ranks.tobytes(), (ranks.max() - ranks).tobytes())).digest()
+            twins = by_ranks.setdefault(key, [])
+            twins.append(column)
+            if len(twins) == 2 and not _could_be_chance(ranks, len(names)):
+                raise InputError(
+                    f"columns {names[twins[0]]!r} and {names[column]!r} are duplicates (each determines "
+                    "the other), so the data have no density",
+                    _LEAVE_ONE_OUT,
+                )
+    ordered = [sorted(by_ranks[key], key=lambda column: X[:, column].tobytes()) for key in sorted(by_ranks)]
+    distinct = sorted(twins[0] for twins in ordered)
+    if len(X) >= len(names) + _SPARE_ROWS:
+        _check_not_collinear(X[:, distinct], [names[column] for column in distinct])
+    return varying[np.concatenate(ordered)]
+
+
+def _could_be_chance(ranks: NDArray[np.intp], dim: int) -> bool:
+    """Whether a column has so few arrangements that another may share one, as in sparse counts."""
+    log_arrangements = gammaln(len(ranks) + 1) - gammaln(np.bincount(ranks) + 1).sum()
+    return bool(log_arrangements < np.log(dim * (dim - 1) / 2 / _COINCIDENCE))
 
 
 def _check_not_collinear(X: Floats, names: Sequence[str | int]) -> None:
     count, dim = X.shape
-    if dim < 3 or count < dim + _SPARE_ROWS:
+    if dim < 3:
         return
     # Scaling rows keeps a linear relation, and stops a row of gross outliers from faking one.
     centred = X - np.median(X, axis=0)

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
-from ..engine.stats import HessianStats
+from ..engine.stats import Stats
 from ..models.base import ScoreModel
 from ..prepare.rows import Prepared, Rows
 from ..selection.confirm import Confirmation
@@ -17,15 +17,15 @@ class Recipe(Protocol):
         """What the model is trained on."""
 
     def sample(
-        self, model: ScoreModel, anchors: Tensor, level: int | None, options: dict[str, Any]
-    ) -> HessianStats:
-        """`options` are those of `hessian_stats`. A `level` is one that selection will ask for."""
+        self, model: ScoreModel, anchors: Tensor, level: int | None, tests: bool, options: dict[str, Any]
+    ) -> Stats:
+        """`options` are those of `hessian_stats`. Selection will ask for `level`, and may run `tests`."""
 
     def confirmation(
         self,
         rows: Rows,
         prepared: Prepared,
-        stats: HessianStats,
+        stats: Stats,
         higher_order: bool,
         rng: np.random.Generator,
         progress: bool | None,

@@ -29,7 +29,9 @@ def prepare(rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
     return Prepared(data.view(-1, *rows.shape), np.arange(len(varying)), varying)
 
 
-def sample(model: ScoreModel, anchors: Tensor, level: int | None, options: dict[str, Any]) -> HessianStats:
+def sample(
+    model: ScoreModel, anchors: Tensor, level: int | None, tests: bool, options: dict[str, Any]
+) -> HessianStats:
     if options["levels"] is None:
         levels, trajectories = _levels_and_trajectories(model, anchors, options)
         options = options | {

@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import torch
 from torch import Tensor
 
+from ..engine.checkpoint import saved_settings
 from ..engine.hessians import hessian_stats
-from ..engine.stats import HessianStats
+from ..engine.pairs import pair_stats
+from ..engine.stats import Stats
 from ..helpers.checks import as_rows
 from ..models.base import ScoreModel
+from ..models.compact import CompactScore
 from ..models.subset import ColumnSubset
 from ..prepare.columns import modelled_columns, varying_columns
 from ..prepare.marginals import normal_scores
@@ -18,6 +21,10 @@ from ..selection.confirm import Confirmation, confirm
 
 # Neighbouring levels say nearly the same, and low ones blur the graph least.
 LEVELS: tuple[int, ...] = (1, 2, 4, 6, 9, 12, 15, 19, 24, 30)
+# Up to the first width all pairs are sampled. Up to the second, results are whole matrices all the same.
+_ALL_PAIRS_COLUMNS, DENSE_COLUMNS = 64, 2000
+# The model's own pairs stand far above the sampling error, so these need fewer trajectories and levels.
+_LISTED_TRAJECTORIES, _WIDE_TRAJECTORIES, _WIDE_LEVELS = 128, 64, LEVELS[:4]
 
 
 def prepare(rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
@@ -29,29 +36,41 @@ def prepare(rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
     )
 
 
-def sample(model: ScoreModel, anchors: Tensor, level: int | None, options: dict[str, Any]) -> HessianStats:
-    options = {**options, "levels": options["levels"] or sorted({*LEVELS, level} - {None})}
-    return hessian_stats(model, anchors, **options)
+def sample(
+    model: ScoreModel, anchors: Tensor, level: int | None, tests: bool, options: dict[str, Any]
+) -> Stats:
+    dim, saved = model.dim, saved_settings(options["checkpoint"])
+    wide = dim > DENSE_COLUMNS
+
+    def with_levels(default: tuple[int, ...]) -> dict[str, Any]:
+        return options | {"levels": options["levels"] or sorted({*default, level} - {None})}
+
+    # The paper's rules compare all pairs. A run that was begun on all pairs goes on with them.
+    listed = wide or (tests and dim > _ALL_PAIRS_COLUMNS) if saved is None else saved.get("pairs") is not None
+    if not (listed and isinstance(model, CompactScore) and model.pairwise is not None):
+        return hessian_stats(model, anchors, **with_levels(LEVELS))
+    if options["variance_reduction"] and options["n_trajectories"] is None:
+        options = options | {"n_trajectories": _WIDE_TRAJECTORIES if wide else _LISTED_TRAJECTORIES}
+    own = torch.arange(dim, device=anchors.device)[:, None].expand(-1, 2)
+    return pair_stats(
+        model,
+        anchors,
+        torch.cat([own, model.coupled_pairs()]),
+        **with_levels(_WIDE_LEVELS if wide else LEVELS),
+    )
 
 
 def confirmation(
     rows: Rows,
     prepared: Prepared,
-    stats: HessianStats,
+    stats: Stats,
     higher_order: bool,
     rng: np.random.Generator,
     progress: bool | None,
 ) -> Confirmation:
-    q_values, beyond_doubt = confirm(rows.values[:, prepared.columns], stats, higher_order, rng, progress)
-    return Confirmation(_widened(q_values, prepared, 1.0), _widened(beyond_doubt, prepared, False))
+    verdicts = confirm(rows.values[:, prepared.columns], stats, higher_order, rng, progress)
+    return verdicts._replace(pairs=np.sort(prepared.columns[verdicts.pairs], axis=1))
 
 
 def whole_model(model: ScoreModel, prepared: Prepared) -> ScoreModel:
     return ColumnSubset(prepared.varying.shape, model.schedule, model, prepared.columns.tolist()).eval()
-
-
-def _widened(matrix: NDArray, prepared: Prepared, fill: float) -> NDArray:
-    """A matrix over the modelled columns as one over all columns, with `fill` for the rest."""
-    whole = np.full(2 * prepared.varying.shape, fill, dtype=matrix.dtype)
-    whole[np.ix_(prepared.columns, prepared.columns)] = matrix
-    return whole

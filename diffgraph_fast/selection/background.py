@@ -4,53 +4,78 @@ No sparse graph accounts for it. A search would take an arbitrary few of those p
 when one row changes. So where it is found, every test also conditions on the rest of the table.
 """
 
-import numpy as np
+import math
 
-from ..prepare.marginals import Floats
+import numpy as np
+import torch
+from sklearn.utils.extmath import randomized_svd
+from torch import Tensor
 
 _ROWS_PER_COLUMN, _MAX_COLUMNS = 3, 120
 _ROWS_PER_FACTOR, _MAX_FACTORS = 10, 20
-_MAX_COLUMNS_CHECKED = 100
+_MAX_COLUMNS_CHECKED, _MAX_PREDICTORS = 100, 256
+# Regressions are never exact, and leave columns with a common neighbour up to this squared correlation.
+_MISFIT = 0.002
+# The median of n r^2 is 0.45 for independent columns.
+_PERVASIVE = 1.5
 
 
-def leftover_dependence(scores: Floats, residuals: Floats, neighbours: list[tuple[int, ...]]) -> float:
-    """A z-score for how well columns are predicted by all others, beyond their neighbours.
+def leftover_dependence(
+    scores: Tensor, residuals: Tensor, neighbours: list[tuple[int, ...]], columns: list[int]
+) -> float:
+    """A z-score for how well `columns` are predicted by the others, beyond their neighbours.
 
     `scores` and `residuals` are (D, n), with a mean square of 1. This pools each column's score test
-    for a ridge regression.
+    for a ridge regression. In a wide table, even samples of the columns stand for all.
     """
     dim, count = scores.shape
-    correlations = scores @ scores.T / count
+    checked, others = columns[:: -(-dim // _MAX_COLUMNS_CHECKED)], range(0, dim, -(-dim // _MAX_PREDICTORS))
+    predictors = scores[others]
+    correlations = (predictors @ predictors.T).double() / count
+    fits = (residuals[checked] @ predictors.T / count).square()
     total = 0.0
-    checked = range(0, dim, -(-dim // _MAX_COLUMNS_CHECKED))
-    for column in checked:
-        given = np.array(neighbours[column], dtype=np.intp)
-        rest = np.setdiff1d(np.arange(dim), [column, *given])
-        across = correlations[np.ix_(given, rest)]
-        inverse = np.linalg.pinv(correlations[np.ix_(given, given)], hermitian=True)
-        left = correlations[np.ix_(rest, rest)] - across.T @ inverse @ across
-        observed = np.sum(np.square(scores @ residuals[column])[rest]) * (count - 1 - len(given)) / count**2
-        total += (observed - np.trace(left)) / np.sqrt(2 * np.sum(left**2) + 1e-12)
-    return total / np.sqrt(len(checked))
+    for column, fit in zip(checked, fits, strict=True):
+        given = scores[list(neighbours[column])]
+        rest = torch.from_numpy(~np.isin(others, [column, *neighbours[column]]))
+        across = (given @ predictors.T).double() / count
+        inverse = torch.linalg.pinv((given @ given.T).double() / count, hermitian=True, rtol=1e-6)
+        left = torch.addmm(correlations, across.T @ inverse, across, alpha=-1).mul_(rest).mul_(rest[:, None])
+        siblings = sum(
+            other != column and not set(neighbours[column]).isdisjoint(neighbours[other]) for other in others
+        )
+        observed = (fit[rest].sum() - _MISFIT * siblings * left.trace() / rest.sum().clamp(min=1)) * (
+            count - 1 - len(given)
+        )
+        total += float((observed - left.trace()) / (2**0.5 * left.norm() + 1e-6))
+    return total / math.sqrt(max(len(checked), 1))
+
+
+def is_pervasive(residuals: Tensor) -> bool:
+    """Whether most pairs of `residuals`, (D, n), are correlated. A sparse graph's missing edges are few."""
+    dim, count = residuals.shape
+    sample = residuals[:: -(-dim // _MAX_PREDICTORS)]
+    return float((sample @ sample.T / count).square().median()) > max(_PERVASIVE / count, _MISFIT)
 
 
 class Background:
     """Regressors that stand for all other columns: those columns themselves or, if many, their factors."""
 
-    def __init__(self, basis: Floats) -> None:
+    def __init__(self, basis: Tensor) -> None:
         self._scores, self._sizes = basis[:, 0], basis[:, 1]
         dim, count = self._scores.shape
-        self._loadings = np.eye(dim)
         if dim > min(count // _ROWS_PER_COLUMN, _MAX_COLUMNS):
-            spectrum, axes = np.linalg.eigh(self._scores @ self._scores.T / count)
+            most = min(count // _ROWS_PER_FACTOR, _MAX_FACTORS)
+            axes, lengths, _ = randomized_svd(self._scores.numpy(), most, n_iter=7, random_state=0)
             # Marchenko and Pastur's edge: smaller eigenvalues are what noise gives.
-            factors = np.count_nonzero(spectrum > (1 + np.sqrt(dim / count)) ** 2)
-            self._loadings = axes[:, -np.clip(factors, 1, min(count // _ROWS_PER_FACTOR, _MAX_FACTORS)) :].T
-        self._factors, self._total_size = self._loadings @ self._scores, self._sizes.sum(axis=0)
+            factors = max(np.count_nonzero(lengths > np.sqrt(count) + np.sqrt(dim)), 1)
+            self._loadings = torch.from_numpy(axes[:, :factors].copy())
+        else:
+            self._loadings = torch.eye(dim, dtype=basis.dtype, device=basis.device)
+        self._factors, self._total_size = self._loadings.T @ self._scores, self._sizes.sum(dim=0)
+        self.terms = len(self._factors) + 1
 
-    def without(self, pair: tuple[int, ...], given: tuple[int, ...]) -> Floats:
-        """(terms, n), from the columns outside `pair` and `given`. The last is their common magnitude."""
-        known = [*pair, *given]
-        factors = self._factors - self._loadings[:, known] @ self._scores[known]
-        size = (self._total_size - self._sizes[known].sum(axis=0)) * (len(known) < len(self._sizes))
-        return np.vstack([factors, size])
+    def without(self, known: Tensor) -> Tensor:
+        """(B, terms, n), from the columns outside each row of `known`. The last is their common magnitude."""
+        factors = torch.baddbmm(self._factors, self._loadings[known].mT, self._scores[known], alpha=-1)
+        size = (self._total_size - self._sizes[known].sum(dim=1)) * (known.shape[1] < len(self._sizes))
+        return torch.cat([factors, size[:, None]], dim=1)

@@ -3,78 +3,119 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import false_discovery_control
-from threadpoolctl import threadpool_limits
+import torch
+from numpy.typing import NDArray
+from scipy.stats import binom, false_discovery_control
 
-from ..engine.stats import HessianStats
+from ..engine.stats import Stats
 from ..helpers.progress import progress_bar
 from ..prepare.marginals import Floats
-from .pairs import PairView, symmetric, upper_triangle
-from .rules import MIN_STRENGTH, Adjacency, edge_scores, relative_strength, select_graph
-from .search import MAX_ROUNDS, edge_p_values
+from .pairs import PairView, positions_in, sparse_symmetric, upper_triangle, values_at
+from .rules import MIN_STRENGTH, Adjacency, edges_and_scores, relative_strength
+from .search import WIDE_COLUMNS, Hints, Tests, edge_p_values
 
-# Beyond this the tests gain little, and their features would no longer fit in memory.
-_MAX_ROWS, _MAX_CELLS = 20_000, 5_000_000
+# Beyond this the tests gain little. A wide table gets fewer rows, for time and then for memory.
+_MAX_ROWS, _AMPLE_CELLS, _WANTED_ROWS, _MAX_CELLS = 20_000, 5_000_000, 2500, 50_000_000
 # A pair is certain if it would pass a Bonferroni correction at this level.
 _CERTAIN = 1e-4
+# Pairs with a common neighbour are rich in edges if chance would put so many under the level this seldom.
+_RICH_LEVEL, _RICH_CHANCE = 0.05, 1e-3
 _CLEAR_GAP, _TYPICAL_SHARE = 3.0, 0.7
 
 
 class Confirmation(NamedTuple):
-    q_values: Floats  # (D, D): the least fdr at which the tests select each pair
+    """The verdicts on some `pairs`, (T, 2). Every other pair has a q-value of 1."""
+
+    q_values: Floats  # the least fdr at which the tests select each pair
     beyond_doubt: Adjacency  # edges that the Hessian shows so clearly that no test may veto them
+    pairs: NDArray[np.int64] = np.empty((0, 2), dtype=np.int64)
 
-    def graph(self, fdr: float) -> Adjacency:
-        return (self.q_values <= fdr) | self.beyond_doubt
+    def listed(self) -> "Confirmation":
+        """A pickle of 7b76ea2 holds two (D, D) matrices."""
+        if self.q_values.ndim == 1:
+            return self
+        kept = upper_triangle(len(self.q_values)) & ((self.q_values < 1) | self.beyond_doubt)
+        return Confirmation(self.q_values[kept], self.beyond_doubt[kept], np.argwhere(kept))
+
+    def chosen(self, fdr: float) -> NDArray[np.int64]:
+        return self.pairs[(self.q_values <= fdr) | self.beyond_doubt]
+
+    def q_values_of(self, pairs: NDArray[np.int64]) -> Floats:
+        return np.append(self.q_values, 1.0)[positions_in(self.pairs, pairs)]
 
 
-def q_values(p_values: Floats) -> Floats:
+def q_values(p_values: Floats, total: int) -> Floats:
     """Benjamini-Hochberg adjusted p-values, except that certain pairs are not counted as discoveries.
 
-    Plain BH lets each certain edge pay for a twentieth of a false one, however many rows there are.
+    Plain BH lets each certain edge pay for a twentieth of a false one, however many rows there are. The
+    rest of the `total` pairs have a p-value of 1.
     """
-    adjusted = np.minimum(p_values * len(p_values), 1)
+    adjusted = np.minimum(p_values * total, 1)
     doubtful = adjusted > _CERTAIN
-    if doubtful.any():
-        adjusted[doubtful] = np.maximum(false_discovery_control(p_values[doubtful]), _CERTAIN)
+    if count := doubtful.sum():
+        untested = (total - len(p_values)) / count
+        adjusted[doubtful] = np.clip(
+            false_discovery_control(p_values[doubtful]) * (1 + untested), _CERTAIN, 1
+        )
     return adjusted
 
 
-def tested_q_values(
-    X: Floats, proposal: Adjacency, scores: Floats, rng: np.random.Generator, progress: bool | None
-) -> Floats:
+def tested(X: Floats, hints: Hints, rng: np.random.Generator, progress: bool | None) -> Confirmation:
     count, dim = X.shape
-    limit = min(_MAX_ROWS, _MAX_CELLS // dim)
+    limit = min(_MAX_ROWS, max(_AMPLE_CELLS // dim, _WANTED_ROWS), _MAX_CELLS // dim)
     if count > limit:
         X = X[rng.choice(count, limit, replace=False)]
-    # The products are small, and threads would only wait for each other.
     with (
-        threadpool_limits(1, "blas"),
-        progress_bar(progress, 2 * MAX_ROUNDS, "Testing pairs", " rounds") as bar,
+        progress_bar(progress, None, "Testing pairs", " passes") as bar,
+        torch.autocast("cpu", enabled=False),
     ):
-        p_values = edge_p_values(X, proposal, scores, bar.update)
-    return symmetric(q_values(p_values[upper_triangle(dim)]), dim) + np.eye(dim)
+        tests = edge_p_values(X, hints, bar.update)
+    return Confirmation(
+        _stratified(tests, dim * (dim - 1) // 2), np.zeros(len(tests.pairs), dtype=bool), tests.pairs
+    )
 
 
-def _beyond_doubt(stats: HessianStats, proposal: Adjacency) -> Adjacency:
+def _stratified(tests: Tests, total: int) -> Floats:
+    """Where pairs with a common neighbour are rich in weak edges, they are a family of their own as well.
+
+    That is so in networks where a column has several parents, since those are all linked.
+    """
+    adjusted = q_values(tests.p_values, total)
+    doubtful = tests.p_values[tests.near & (adjusted > _CERTAIN)]
+    count = tests.near_total - int(tests.near.sum()) + len(doubtful)
+    if binom.sf(np.sum(doubtful < _RICH_LEVEL) - 1, count, _RICH_LEVEL) < _RICH_CHANCE:
+        adjusted[tests.near] = np.minimum(
+            adjusted[tests.near], q_values(tests.p_values[tests.near], tests.near_total)
+        )
+    return adjusted
+
+
+def _beyond_doubt(view: PairView, proposed: Adjacency) -> Adjacency:
     """The proposed edges that are about as strong as the typical one, and far above every other pair."""
-    if not proposal.any():
-        return proposal
-    strength = symmetric(relative_strength(PairView(stats)), len(proposal))
-    others = strength[~proposal & upper_triangle(len(proposal))].max(initial=0)
-    typical = np.median(strength[proposal])
-    return proposal & (strength > max(_CLEAR_GAP * others, _TYPICAL_SHARE * typical, MIN_STRENGTH))
+    if not proposed.any():
+        return proposed
+    strength = relative_strength(view)
+    others, typical = strength[~proposed].max(initial=0), np.median(strength[proposed])
+    return proposed & (strength > max(_CLEAR_GAP * others, _TYPICAL_SHARE * typical, MIN_STRENGTH))
+
+
+def _in_triangles(view: PairView, chosen: Adjacency) -> Adjacency:
+    graph = sparse_symmetric(chosen.astype(np.float32), view.first, view.second, view.dim)
+    return chosen & (values_at(graph @ graph, view.first, view.second) > 0)
 
 
 def confirm(
-    X: Floats, stats: HessianStats, higher_order: bool, rng: np.random.Generator, progress: bool | None
+    X: Floats, stats: Stats, higher_order: bool, rng: np.random.Generator, progress: bool | None
 ) -> Confirmation:
     """`higher_order` says that held-out rows showed more than pairwise structure, which tests can miss."""
-    proposal, scores = select_graph(stats, "kmeans"), edge_scores(stats)
-    beyond_doubt = np.zeros_like(proposal)
-    if higher_order:
-        beyond_doubt = _beyond_doubt(stats, proposal)
-        # The tests can see a pure three-way interaction only if they start from its triangle.
-        raised = (scores > 0).astype(np.float32)
-        proposal |= raised * (raised @ raised) > 0
-    return Confirmation(tested_q_values(X, proposal, scores, rng, progress), beyond_doubt)
+    view = PairView(stats)
+    proposed, scores = edges_and_scores(view)
+    start = proposed & (view.dim <= WIDE_COLUMNS)
+    if not higher_order:
+        return tested(X, Hints(view.pairs, scores, start), rng, progress)
+    sure = view.pairs[_beyond_doubt(view, proposed)]
+    # The tests can see a pure three-way interaction only if they start from its triangle.
+    start |= _in_triangles(view, scores > scores.mean())
+    verdicts = tested(X, Hints(view.pairs, scores, start), rng, progress)
+    pairs = np.unique(np.concatenate([verdicts.pairs, sure]), axis=0)
+    return Confirmation(verdicts.q_values_of(pairs), positions_in(sure, pairs) >= 0, pairs)

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from ..engine.stats import HessianStats
+from ..engine.stats import Stats
 from ..prepare.marginals import Floats
+from .confirm import Confirmation
+from .pairs import entries_of, pairs_of, values_at
 from .rules import Adjacency
 
 # A sign is steady if it holds for nine tenths of the mass of |H|.
@@ -41,31 +44,31 @@ class Edge(NamedTuple):
 
 
 def describe_edges(
-    adjacency: Adjacency,
-    scores: Floats,
-    stats: HessianStats,
-    q_values: Floats | None,
+    adjacency: Adjacency | csr_array,
+    scores: Floats | csr_array,
+    stats: Stats,
+    confirmation: Confirmation | None,
     names: Sequence[str | int],
 ) -> list[Edge]:
     """The edges, by falling score."""
-    rows, columns = np.nonzero(np.triu(adjacency, 1))
-    mean, mean_abs, std_abs = (
-        array[:, rows, columns].cpu().double().numpy()
-        for array in (stats.mean, stats.mean_abs, stats.std_abs)
-    )
+    pairs = pairs_of(adjacency)
+    mean, mean_abs, std_abs = (entries_of(stats, name, pairs) for name in ("mean", "mean_abs", "std_abs"))
     tiny = np.finfo(float).tiny
     balance = mean.sum(axis=0) / (mean_abs.sum(axis=0) + tiny)
     signs = np.sign(balance) * (np.abs(balance) >= _STEADY)
     nonlinearity = 1 - np.square(mean).sum(axis=0) / ((mean_abs**2 + std_abs**2).sum(axis=0) + tiny)
+    confidences = (
+        [None] * len(pairs) if confirmation is None else (1 - confirmation.q_values_of(pairs)).tolist()
+    )
     edges = [
-        Edge(
-            names[i],
-            names[j],
-            float(scores[i, j]),
-            int(sign),
-            float(np.clip(share, 0, 1)),
-            None if q_values is None else float(1 - q_values[i, j]),
+        Edge(names[i], names[j], float(score), int(sign), float(share), confidence)
+        for (i, j), score, sign, share, confidence in zip(
+            pairs.tolist(),
+            values_at(scores, *pairs.T),
+            signs,
+            nonlinearity.clip(0, 1),
+            confidences,
+            strict=True,
         )
-        for i, j, sign, share in zip(rows.tolist(), columns.tolist(), signs, nonlinearity, strict=True)
     ]
     return sorted(edges, key=lambda edge: -edge.score)

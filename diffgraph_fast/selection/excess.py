@@ -86,9 +86,16 @@ class Excess:
         whole = np.sum(np.square(level.excess / level.scale), dtype=np.float64) / count
         return max(float(whole - noise), 0.0), float(noise), float(floor.sum(dtype=np.float64)) / count
 
-    def scores(self) -> NDArray[np.float64]:
-        """`size` in standard deviations above the average pair's. An unlisted pair counts as zero."""
+    def scores(self, sharp: bool = False) -> NDArray[np.float64]:
+        """`size` in standard deviations above the average pair's. An unlisted pair counts as zero.
+
+        `sharp` also divides a level's weight by its noise variance, which is how much it blurs the graph.
+        That suits a model that is as accurate at low levels as at high ones.
+        """
         size, total = self.size.astype(np.float64), max(self._pairs.total, 1)
+        if sharp:
+            weights = self.weights / np.square(self._pairs.stats.noise) / self._curvature.mean(axis=1)
+            size = np.sum([weight * self._level(k).excess for k, weight in enumerate(weights)], axis=0)
         mean = size.sum() / total
         variance = size @ size / total - mean**2
         return (size - mean) / math.sqrt(variance) if variance > 1e-12 * mean**2 else np.zeros_like(size)

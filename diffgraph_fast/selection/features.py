@@ -1,31 +1,26 @@
 """Functions of the columns, for regressing one column on others and for comparing what is left."""
 
+import functools
 import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import cho_factor, cho_solve
+import torch
+from torch import Tensor
 
+from ..helpers.screening import BLOCK_CELLS, orthonormalised
 from ..prepare.marginals import Floats, normal_scores
 from .background import Background
 
-_KNEE = 1.5
+Columns = tuple[int, ...]
+
+KNEE = 1.5
 _MAX_TERMS = 12
 # Regressions may spend one degree of freedom in this many on each kind of term.
 _ROWS_PER_ADDITIVE_TERM, _ROWS_PER_PRODUCT = 6, 16
 _MAX_ADDITIVE_TERMS, _MAX_PRODUCTS = 240, 90
-_NEGLIGIBLE = 1e-7
-
-
-def orthonormalise(functions: Floats) -> Floats:
-    """Gram-Schmidt on the rows, to a mean square of 1. Rows that add nothing new become zero."""
-    gram = functions @ functions.T / functions.shape[1]
-    transform = np.eye(len(gram))
-    for k, row in enumerate(transform):
-        row -= (transform[:k] @ gram[k]) @ transform[:k]
-        power = row @ gram @ row
-        row *= power**-0.5 if power > _NEGLIGIBLE else 0.0
-    return transform @ functions
+_LEAST_RIDGE = 1e-6
 
 
 class Features:
@@ -34,51 +29,105 @@ class Features:
     def __init__(self, X: Floats) -> None:
         self.rows, self.dim = X.shape
         self.terms = min(max(round(self.rows**0.3), 2), _MAX_TERMS)
-        self.basis = np.empty((self.dim, self.terms, self.rows))
-        # A little rounding does not make a column's products skewed, but a point mass does.
-        self.lumpy: NDArray[np.bool_] = np.empty(self.dim, dtype=bool)
-        for column, scores in enumerate(normal_scores(X).T):
-            self.lumpy[column] = np.unique(scores, return_counts=True)[1].max() > 0.1 * self.rows
-            bounded = scores / np.hypot(scores, _KNEE)
-            functions = np.polynomial.chebyshev.chebvander(bounded, self.terms).T[1:]
-            functions[0] = scores
-            self.basis[column] = orthonormalise(functions - functions.mean(axis=1, keepdims=True))
         self.max_given = min(self.rows // _ROWS_PER_ADDITIVE_TERM, _MAX_ADDITIVE_TERMS)
+        self.basis = torch.empty(self.dim, self.terms, self.rows, dtype=torch.float32, device="cpu")
+        # A little rounding does not make a column's products skewed, but a point mass does.
+        self.lumpy = self.basis.new_empty(self.dim, dtype=torch.bool)
+        step, run = max(BLOCK_CELLS // (4 * self.terms * self.rows), 1), int(0.1 * self.rows)
+        for first in range(0, self.dim, step):
+            scores = np.ascontiguousarray(normal_scores(X[:, first : first + step]).T)
+            ordered = np.sort(scores, axis=1)
+            self.lumpy[first : first + step] = torch.from_numpy(
+                (ordered[:, run:] == ordered[:, : self.rows - run]).any(axis=1)
+            )
+            if (ordered == ordered[0]).all():
+                # Without ties every column holds the same scores, in another order.
+                places = torch.from_numpy(scores.argsort(axis=1))[:, None].expand(-1, self.terms, -1)
+                self.basis[first : first + step].scatter_(
+                    2, places, self._functions(ordered[:1]).expand_as(places)
+                )
+            else:
+                self.basis[first : first + step] = self._functions(scores)
+        self.design = functools.cache(self._design)
 
-    def design(self, given: tuple[int, ...]) -> Floats:
-        """Centred regressors, (terms, rows): each column's functions, and products of two columns'."""
-        terms = min(self.max_given // len(given), self.terms)
-        regressors = [self.basis[list(given), :terms].reshape(-1, self.rows)]
+    def _functions(self, scores: Floats) -> Tensor:
+        functions = np.polynomial.chebyshev.chebvander(scores / np.hypot(scores, KNEE), self.terms)[..., 1:]
+        functions[..., 0] = scores
+        return orthonormalised(torch.from_numpy(functions - functions.mean(axis=1, keepdims=True)).mT).float()
+
+    def _design(self, count: int) -> tuple[Tensor, Tensor]:
+        """The regressors for `count` given columns, as rows of (position among those, function).
+
+        They are each column's functions, and then products: the last of the first list times the second.
+        """
+        terms = min(self.max_given // max(count, 1), self.terms)
+        first, second = list(itertools.product(range(count), range(terms))), []
         budget = min(self.rows // _ROWS_PER_PRODUCT, _MAX_PRODUCTS)
-        pairs = list(itertools.combinations(given, 2))
-        for order in range(min(terms, 6) if pairs else 0):
-            budget -= len(pairs) * (order + 1)
+        for order in range(min(terms, 6)):
+            budget -= count * (count - 1) // 2 * (order + 1)
             if budget < 0:
                 break
-            products = np.array(
-                [self.basis[k, a] * self.basis[m, order - a] for k, m in pairs for a in range(order + 1)]
+            for (k, m), a in itertools.product(itertools.combinations(range(count), 2), range(order + 1)):
+                first.append((k, a))
+                second.append((m, order - a))
+        return torch.tensor(first, device="cpu").long().view(-1, 2), torch.tensor(
+            second, device="cpu"
+        ).long().view(-1, 2)
+
+    def batches(
+        self, jobs: Sequence[tuple[Columns, Columns]], background: Background | None
+    ) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+        """Jobs of (columns, given) that can be worked on together: their numbers, columns and given."""
+        by_size = defaultdict(list)
+        for number, (_, given) in enumerate(jobs):
+            by_size[len(given)].append(number)
+        for size, numbers in by_size.items():
+            width = (
+                2 * self.terms + len(self.design(size)[0]) + (0 if background is None else background.terms)
             )
-            regressors.append(products - products.mean(axis=1, keepdims=True))
-        return np.concatenate(regressors)
+            step = max(4 * BLOCK_CELLS // (width * self.rows), 1)
+            for first in range(0, len(numbers), step):
+                some = numbers[first : first + step]
+                columns, given = (
+                    torch.tensor([jobs[k][part] for k in some], device="cpu").long() for part in (0, 1)
+                )
+                yield some, columns, given
+
+    def picked(self, columns: Tensor, functions: Tensor) -> Tensor:
+        """(B, m, n) from columns and functions whose shapes broadcast to (B, ...)."""
+        places = columns * self.terms + functions
+        return self.basis.flatten(0, 1).index_select(0, places.flatten()).view(len(places), -1, self.rows)
 
     def residuals(
-        self,
-        columns: tuple[int, ...],
-        terms: int,
-        given: tuple[int, ...],
-        background: Background | None = None,
-    ) -> tuple[Floats, int]:
-        """What regression leaves of the columns' first functions, orthonormal, and its degrees of freedom."""
-        targets = self.basis[list(columns), :terms]
-        parts = [self.design(given)] if given else []
+        self, columns: Tensor, terms: int, given: Tensor, background: Background | None
+    ) -> tuple[Tensor, Tensor]:
+        """What regression leaves of the columns' first functions, (B, C, terms, n), and its freedom, (B,)."""
+        left = self.picked(columns[..., None], torch.arange(terms, device="cpu"))
+        shape, parts = (*columns.shape, terms, self.rows), []
+        if given.shape[1]:
+            first, second = self.design(given.shape[1])
+            parts.append(self.picked(given[:, first[:, 0]], first[:, 1]))
+            if len(second):
+                products = parts[0][:, -len(second) :].mul_(self.picked(given[:, second[:, 0]], second[:, 1]))
+                products -= products.mean(dim=2, keepdim=True)
         if background is not None:
-            parts.append(background.without(columns, given))
+            parts.append(background.without(torch.cat([columns, given], dim=1)))
         if not parts:
-            return targets, self.rows - 1
-        design, flat = np.concatenate(parts), targets.reshape(-1, self.rows)
-        gram = design @ design.T
-        used = int(np.count_nonzero(gram.diagonal()))
-        gram[np.diag_indices_from(gram)] += 1e-9 * self.rows
-        slopes = cho_solve(cho_factor(gram, check_finite=False), design @ flat.T, check_finite=False)
-        left = (flat - slopes.T @ design).reshape(targets.shape)
-        return np.stack([orthonormalise(functions) for functions in left]), max(self.rows - 1 - used, 1)
+            return left.view(shape), left.new_full((len(left),), self.rows - 1)
+        design = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+        gram = (design @ design.mT).double()
+        used = gram.diagonal(dim1=1, dim2=2).count_nonzero(dim=1)
+        slopes = torch.cholesky_solve((left @ design.mT).mT.double(), _ridged_root(gram))
+        left.baddbmm_(slopes.float().mT, design, alpha=-1)
+        return left.view(shape), (self.rows - 1 - used).clamp(min=1)
+
+
+def _ridged_root(gram: Tensor) -> Tensor:
+    """Cholesky factors, each with the least ridge that outweighs the rounding of its float32 sums."""
+    powers = gram.diagonal(dim1=1, dim2=2)
+    ridge = _LEAST_RIDGE * (powers + 1)
+    powers += ridge
+    while (result := torch.linalg.cholesky_ex(gram)).info.any():
+        ridge *= 10
+        powers += ridge * (result.info > 0)[:, None]
+    return result.L

@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from ..engine.stats import HessianStats, PairStats
+from ..engine.stats import PairStats, Stats
 
-Stats = HessianStats | PairStats
 Values = NDArray[np.float32]
 
 
@@ -29,6 +28,33 @@ def sparse_symmetric(values: NDArray, first: NDArray, second: NDArray, dim: int)
     return csr_array((np.tile(values[kept], 2), (ends.ravel(), ends[::-1].ravel())), shape=(dim, dim))
 
 
+def positions_in(listed: NDArray[np.int64], sought: NDArray[np.int64]) -> NDArray[np.intp]:
+    """Where each of the `sought` pairs is among the `listed`, or -1. Both are (P, 2), with i < j."""
+    codes, wanted = (pairs.astype(np.int64) @ (2**32, 1) for pairs in (listed, sought))
+    order = np.append(np.argsort(codes), -1)
+    places = order[np.searchsorted(codes, wanted, sorter=order[:-1])]
+    return np.where(np.append(codes, -1)[places] == wanted, places, -1)
+
+
+def entries_of(stats: Stats, name: str, pairs: NDArray[np.int64]) -> NDArray[np.float64]:
+    """(M, P): one of the statistics for `pairs` i < j. It is zero for those that are not listed."""
+    array: Tensor = getattr(stats, name)
+    if isinstance(stats, PairStats):
+        positions = positions_in(np.sort(stats.pairs.cpu().numpy(), axis=1), pairs)
+        return np.pad(array.cpu().double().numpy(), ((0, 0), (0, 1)))[:, positions]
+    return array[:, pairs[:, 0], pairs[:, 1]].cpu().double().numpy()
+
+
+def values_at(matrix: NDArray | csr_array, first: NDArray, second: NDArray) -> NDArray:
+    return matrix[first, second] if len(first) else np.empty(0, dtype=matrix.dtype)
+
+
+def pairs_of(adjacency: NDArray | csr_array) -> NDArray[np.int64]:
+    """(P, 2): the pairs i < j that are not zero, in rising order."""
+    pairs = np.column_stack(adjacency.nonzero()).astype(np.int64)
+    return np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)
+
+
 class PairView:
     """`first` and `second` are each pair's variables. `total` counts unlisted pairs too."""
 
@@ -47,6 +73,10 @@ class PairView:
             self._positions = upper_triangle(dim)
             self.first, self.second = (index.astype(np.int32) for index in np.triu_indices(dim, 1))
         self.total = dim * (dim - 1) // 2
+
+    @property
+    def pairs(self) -> NDArray[np.int64]:
+        return np.column_stack([self.first, self.second]).astype(np.int64)
 
     def values(self, name: str, position: int) -> Values:
         """One of the statistics, at the level that is in this `position`."""

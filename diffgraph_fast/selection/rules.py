@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from ..engine.stats import HessianStats, PairStats
+from ..engine.stats import HessianStats, PairStats, Stats
 from ..helpers.checks import check_choice
 from .excess import Excess
-from .pairs import PairView, Stats
+from .pairs import PairView
 
 Adjacency = NDArray[np.bool_]
 
@@ -30,12 +30,19 @@ def standardised_pairs(pairs: PairView) -> NDArray[np.float32]:
     return result
 
 
-def edge_scores(stats: Stats) -> NDArray[np.float64] | csr_array:
-    """(D, D): what stands above the floor or, with no floor, mean |H|, standardised over the pairs."""
-    pairs = PairView(stats)
-    if stats.floor is None:
-        return pairs.matrix(standardised_pairs(pairs).mean(axis=0, dtype=np.float64))
-    return pairs.matrix(Excess(pairs).scores())
+def pair_scores(pairs: PairView, sharp: bool = False) -> NDArray[np.float64]:
+    """What stands above the floor or, with no floor, mean |H|, standardised over the pairs."""
+    if pairs.stats.floor is None:
+        return standardised_pairs(pairs).mean(axis=0, dtype=np.float64)
+    return Excess(pairs).scores(sharp)
+
+
+def edges_and_scores(pairs: PairView) -> tuple[Adjacency, NDArray[np.float64]]:
+    """The default rule's choice among the pairs, with no warning, and their scores."""
+    if pairs.stats.floor is None:
+        return _by_two_means(pairs), pair_scores(pairs)
+    excess = Excess(pairs)
+    return excess.edges()[0], excess.scores()
 
 
 def relative_strength(pairs: PairView) -> NDArray[np.float32]:
@@ -71,6 +78,11 @@ def two_means(pairs: NDArray[np.float32]) -> Adjacency:
         if np.array_equal(upper, previous):
             break
     return upper if average[upper].sum() >= 0 else ~upper
+
+
+def _by_two_means(pairs: PairView) -> Adjacency:
+    values = standardised_pairs(pairs)
+    return two_means(values) if values.any() else relative_strength(pairs) > MIN_STRENGTH
 
 
 def check_rule(method: str, level: int | None, threshold: float | None, levels: Sequence[int]) -> None:
@@ -123,5 +135,4 @@ def select_graph(
         if note:
             warnings.warn(note, stacklevel=2)
         return pairs.matrix(edges)
-    values = standardised_pairs(pairs)
-    return pairs.matrix(two_means(values) if values.any() else relative_strength(pairs) > MIN_STRENGTH)
+    return pairs.matrix(_by_two_means(pairs))

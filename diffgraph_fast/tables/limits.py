@@ -4,7 +4,7 @@ from diffgraph_fast.tables.messages import TableError
 
 MAX_BYTES = 2**30
 MAX_ROWS = 5_000_000
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 50_000
 MAX_CELLS = 50_000_000
 
 

@@ -1,64 +1,71 @@
-"""Trains the default table model, and lets held-out loss decide whether it needs its MLP."""
+"""Trains the default table model: a pairwise energy, and an MLP on any columns that need more."""
 
+import dataclasses
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..helpers.progress import progress_bar
-from ..helpers.trouble import InputError, Terms
 from ..models.compact import CompactScore
-from ..models.pairwise import KNOTS, PairwiseEnergy
+from ..models.pairwise import PairwiseEnergy
 from ..schedule import Schedule
+from .limits import check_table_size
 from .loop import Recipe, Run, held_out_losses, hold_out, train
 from .objectives import ScoreError
 from .pairwise import fit_pairwise
-from .seeding import seeded_initialisation
+from .seeding import generator_for, seeded_initialisation
 
-MAX_PAIRWISE_COLUMNS = 2000
 _HELD_OUT_SHARE, _MAX_HELD_OUT = 0.2, 2048
 _MAX_STEPS, _BATCH = 1200, 128
+# Noised rows on which a correction is trained.
+_POOL = 2**14
 # The MLP joins the pairwise energy only if it lowers the held-out loss by this many standard errors.
 _REQUIRED_GAIN = 3.0
-
-
-def _assemble(
-    rows: Tensor, schedule: Schedule, max_level: int, energy: PairwiseEnergy | None, width: int, seed: int
-) -> CompactScore:
-    degree = 0 if energy is None else energy.neighbours.shape[1]
-    with seeded_initialisation(seed):
-        model = CompactScore(tuple(rows.shape[1:]), schedule, max_level, degree, width).to(rows)
-    model.pairwise = energy
-    model.std, model.mean = torch.std_mean(rows.flatten(1), dim=0, correction=0)
-    return model.eval()
 
 
 def fit_compact(
     rows: Tensor, parts: str, schedule: Schedule, max_level: int, steps: int | None, run: Run
 ) -> CompactScore:
     """`parts` is "pairwise", "mlp" or "auto": the first, with the second added if that helps."""
-    dim = rows[0].numel()
-    energy = None
-    if parts != "mlp":
-        if dim > MAX_PAIRWISE_COLUMNS:
-            raise InputError(
-                f"the pairwise model takes at most {MAX_PAIRWISE_COLUMNS} columns, not {dim}",
-                Terms("use model='mlp'", "use --model mlp, or choose some with --columns"),
-            )
-        with progress_bar(run.progress, KNOTS, "Fitting pairs", " knots") as bar:
-            energy = fit_pairwise(rows.flatten(1), schedule.noise((0, max_level)), run.seed, bar.update)
-    plain = _assemble(rows, schedule, max_level, energy, 0, run.seed)
-    if parts == "pairwise":
-        return plain
 
-    training, held_out = hold_out(rows, _HELD_OUT_SHARE, _MAX_HELD_OUT, run.seed)
-    count = len(held_out)
-    # Few held-out rows are each noised several times, which steadies their loss.
-    repeats = min(_MAX_HELD_OUT // count, 4)
-    held_out = torch.cat([held_out] * repeats)
+    def assembled(
+        energy: PairwiseEnergy | None, width: int, columns: list[int] | None = None
+    ) -> CompactScore:
+        links = None if energy is None else len(energy.pairs)
+        with seeded_initialisation(run.seed):
+            model = CompactScore(tuple(rows.shape[1:]), schedule, max_level, links, width, columns).to(rows)
+        model.pairwise = energy
+        model.std, model.mean = torch.std_mean(rows.flatten(1), dim=0, correction=0)
+        return model.eval()
 
-    model = _assemble(rows, schedule, max_level, energy, min(max(64, 2 * dim), 512), run.seed)
-    recipe = Recipe(
+    if parts == "mlp":
+        model = assembled(None, _width(rows[0].numel()))
+        training, held_out, _ = _split(rows, run.seed)
+        objective = ScoreError(schedule, max_level, model.std.view(model.shape))
+        train(model, objective, training, _recipe(len(rows), steps), run, held_out)
+        return model
+    check_table_size(len(rows), rows[0].numel(), rows.device)
+    energy, columns = fit_pairwise(rows.flatten(1), schedule.noise((0, max_level)), run, parts == "auto")
+    if len(columns):
+        model = assembled(energy, _width(len(columns)), columns.tolist())
+        if _trained_correction_helps(model, rows.flatten(1), steps, run):
+            return model
+    return assembled(energy, 0)
+
+
+def _width(columns: int) -> int:
+    return min(max(64, 2 * columns), 512)
+
+
+def _split(rows: Tensor, seed: int) -> tuple[Tensor, Tensor, int]:
+    """Few held-out rows are each noised several times, which steadies their loss. The count comes last."""
+    training, held_out = hold_out(rows, _HELD_OUT_SHARE, _MAX_HELD_OUT, seed)
+    repeats = min(_MAX_HELD_OUT // len(held_out), 4)
+    return training, torch.cat([held_out] * repeats), repeats
+
+
+def _recipe(rows: int, steps: int | None) -> Recipe:
+    return Recipe(
         steps=steps or _MAX_STEPS,
         batch=_BATCH,
         rate=0.015,
@@ -67,17 +74,45 @@ def fit_compact(
         max_gradient_norm=1.0,
         averaging=0.98,
         # Adam's step on a weight that fits only noise is about sqrt(batch / rows) times the rate.
-        shrinkage=0.8 * min(math.sqrt(_BATCH / len(rows)), 0.5),
+        shrinkage=0.8 * min(math.sqrt(_BATCH / rows), 0.5),
         patience=None if steps else 3,
     )
-    objective = ScoreError(schedule, max_level, model.std.view(model.shape))
-    plain.requires_grad_(False)
-    train(model, objective, training, recipe, run, held_out)
-    plain.requires_grad_(True)
-    if energy is None:
-        return model
-    without, with_mlp = (
-        held_out_losses(candidate, objective, held_out, run.seed) for candidate in (plain, model)
-    )
-    gains = (without - with_mlp).view(repeats, count).mean(dim=0)
-    return model if count > 1 and gains.mean() * math.sqrt(count) > _REQUIRED_GAIN * gains.std() else plain
+
+
+def _trained_correction_helps(model: CompactScore, rows: Tensor, steps: int | None, run: Run) -> bool:
+    """Train the MLP on what the energy leaves, which is worked out once."""
+    assert model.pairwise is not None and model.mlp is not None
+    energy, read = model.pairwise.around(model.columns)
+    own = torch.searchsorted(read, model.columns)
+    local = CompactScore((len(read),), model.schedule, model.options["max_level"], None, 0).to(rows)
+    local.std, local.mean = model.std[read], model.mean[read]
+    generator = generator_for(rows.device, run.seed, "pool")
+
+    def noised(clean: Tensor) -> Tensor:
+        """(B, 2, 2 C + 1): the input, the target and the time, with the noise added and taken away."""
+        t = torch.randint(
+            model.options["max_level"] + 1, (len(clean),), generator=generator, device=rows.device
+        )
+        noise, frame = torch.randn(clean.shape, generator=generator, device=rows.device), local.frame(t)
+        sides = []
+        for z in (noise, -noise):
+            x = (local.mu[t, None] * clean + frame.sigma * z - frame.centre) / frame.spread
+            target = x - energy(x, frame.time) - z * frame.spread / frame.sigma
+            sides.append(torch.cat([x[:, own], target[:, own], frame.time[:, None]], dim=1))
+        return torch.stack(sides, dim=1)
+
+    clean, held_out, repeats = _split(rows[:, read], run.seed)
+    drawn = clean[torch.arange(_POOL, device=rows.device) % len(clean)]
+    pool, held_out = (torch.cat([noised(block) for block in part.split(1024)]) for part in (drawn, held_out))
+    run = dataclasses.replace(run, checkpoint=run.checkpoint and run.checkpoint.with_stem("correction"))
+    train(model.mlp, _loss_change, pool, _recipe(len(rows), steps), run, held_out, known_by=rows)
+    gains = -held_out_losses(model.mlp, _loss_change, held_out, run.seed).view(repeats, -1).mean(dim=0)
+    return len(gains) > 1 and bool(gains.mean() * math.sqrt(len(gains)) > _REQUIRED_GAIN * gains.std())
+
+
+def _loss_change(mlp: nn.Module, pool: Tensor, _: torch.Generator) -> Tensor:
+    """The squared error of the score with the correction, less that without it."""
+    flat = pool.flatten(0, 1)
+    inputs, targets = flat[:, :-1].chunk(2, dim=1)
+    correction: Tensor = mlp(inputs, flat[:, -1])
+    return (correction * (correction - 2 * targets)).view(len(pool), -1).mean(dim=1)

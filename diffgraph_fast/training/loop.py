@@ -125,12 +125,14 @@ def train(
     recipe: Recipe,
     run: Run,
     held_out: Tensor | None = None,
+    known_by: Tensor | None = None,
 ) -> None:
     """Fit the parameters that require gradients. With `held_out` rows, keep the weights that did best there.
 
     A step's noise depends on the seed and the step's number alone, so a resumed run ends on the same bits.
+    If `rows` were computed, and so vary by rounding, a checkpoint knows them by their source, `known_by`.
     """
-    identity = _identity(model, rows, recipe, run) if run.checkpoint else {}
+    identity = _identity(model, rows if known_by is None else known_by, recipe, run) if run.checkpoint else {}
     optimiser = _Optimiser([parameter for parameter in model.parameters() if parameter.requires_grad])
     position = _Position()
     if run.checkpoint and run.checkpoint.exists():

@@ -15,14 +15,18 @@ def random_model(kind, dim):
     with seeded_initialisation(dim), torch.no_grad():
         if kind == "paper":
             return PaperNetwork((dim,), PAPER, width=22, depth=2)
-        model = CompactScore((dim,), PAPER, 30, degree=2 * (kind != "mlp"), width=9 * (kind != "pairwise"))
+        links, columns = (
+            None if kind == "mlp" else 2 * dim,
+            list(range(0, dim, 2)) if kind == "both" else None,
+        )
+        model = CompactScore((dim,), PAPER, 30, links, 9 * (kind != "pairwise"), columns)
         for weight in model.parameters():
             weight.normal_(0, 0.15)
         model.mean.normal_()
         model.std.uniform_(0.5, 2)
         if model.pairwise:
-            model.pairwise.neighbours.random_(dim)
-            model.pairwise.couplings[::2, :, :, 1] = 0
+            model.pairwise.pairs.random_(dim)
+            model.pairwise.couplings[::4] = 0
         return model
 
 

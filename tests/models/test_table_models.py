@@ -1,8 +1,7 @@
-import pytest
 import torch
 
 import diffgraph_fast as dg
-from diffgraph_fast.models.basis import pair_basis, unary_basis
+from diffgraph_fast.models.basis import SHARED_TERMS, all_functions, pair_basis, unary_slopes
 from diffgraph_fast.models.paper import PaperNetwork
 from tests.exact import PAPER
 
@@ -11,11 +10,13 @@ def test_the_papers_network_has_its_published_size():
     assert sum(weight.numel() for weight in PaperNetwork((20,), PAPER).parameters()) == 265_300
 
 
-@pytest.mark.parametrize(("basis", "order"), [(pair_basis, 0), (pair_basis, 1), (unary_basis, 1)])
-def test_basis_derivatives_match_differences(basis, order):
+def test_basis_derivatives_match_differences():
     x = torch.linspace(-6, 6, 41, dtype=torch.float64)[None]
-    differences = (basis(x + 1e-5, order) - basis(x - 1e-5, order)) / 2e-5
-    torch.testing.assert_close(basis(x, order + 1), differences, atol=1e-8, rtol=1e-6)
+    values, slopes, bends = all_functions(x)
+    torch.testing.assert_close((values, slopes), (pair_basis(x), unary_slopes(x)))
+    for basis, derivative in ((pair_basis, slopes[:, SHARED_TERMS]), (unary_slopes, bends)):
+        differences = (basis(x + 1e-5) - basis(x - 1e-5)) / 2e-5
+        torch.testing.assert_close(derivative, differences, atol=1e-8, rtol=1e-6)
 
 
 def test_the_pairwise_score_is_the_gradient_of_an_energy():

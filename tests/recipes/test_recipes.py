@@ -29,10 +29,10 @@ def test_images_are_modelled_whole_and_as_they_are():
 def test_the_pilot_keeps_a_few_levels_that_show_the_graph(tmp_path):
     model, truth = framed_lattice((10, 10), 2)
     options = {"levels": None, "n_trajectories": None, "checkpoint": tmp_path}
-    stats = images.sample(model, model.rows(32), None, options)
+    stats = images.sample(model, model.rows(32), None, True, options)
     assert set(stats.levels) < set(tables.LEVELS)
     assert dg.metrics.hamming_distance(truth, dg.select_graph(stats)) <= 2
-    assert images.sample(model, model.rows(32), None, options).levels == stats.levels
+    assert images.sample(model, model.rows(32), None, True, options).levels == stats.levels
 
 
 def test_images_can_be_thresholded_at_a_level_that_the_pilot_did_not_keep():

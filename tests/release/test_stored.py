@@ -82,6 +82,23 @@ def test_checkpoints(tmp_path):
     assert relative_error(outputs(train_network(folder)), expected("trained")) < 1e-4
 
 
+def test_an_estimators_checkpoint_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "estimator-checkpoint", tmp_path / "checkpoint")
+    graph = dg.DiffusionGraph(random_state=0, levels=[2, 9], n_anchors=8, steps=5, checkpoint=folder)
+    table = pd.read_csv(STORED / "table.csv")[["a", "b", "c"]]
+    with pytest.warns(UserWarning, match="version 1.*no floor"):
+        assert graph.fit(table).adjacency_[0, 1]
+    with pytest.raises(ValueError, match="differs in its anchors"):
+        graph.fit(table[1:])
+
+
+def test_an_unpickled_model_is_fused_and_saves_in_the_current_format(tmp_path):
+    graph = unpickled("estimator")
+    graph.model_.save(tmp_path / "model.safetensors")
+    assert torch.equal(outputs(dg.load_model(tmp_path / "model.safetensors")), outputs(graph.model_))
+    assert dg.hessian_stats(graph.model_.inner, torch.zeros(2, 5), levels=[3]).fused
+
+
 def test_a_pickled_estimator():
     graph = unpickled("estimator")
     assert_same_edges(graph.reselect(), expected("edges"))

@@ -7,7 +7,8 @@ from scipy.linalg import block_diag
 
 import diffgraph_fast as dg
 from diffgraph_fast.metrics import hamming_distance
-from diffgraph_fast.selection.rules import edge_scores
+from diffgraph_fast.selection.pairs import PairView
+from diffgraph_fast.selection.rules import pair_scores
 from tests.exact import Mixture, chain_covariance, framed_lattice, gaussian, switching_pixels
 
 LEVELS = [1, 4, 9, 15, 30]
@@ -21,7 +22,7 @@ def test_linked_pixels_in_a_still_frame(shape, border, link, spread):
     model, truth = framed_lattice(shape, border, link, spread)
     stats = dg.hessian_stats(model, model.rows(16, seed=50), levels=LEVELS, seed=50)
     assert hamming_distance(truth, dg.select_graph(stats)) <= 2
-    scores = edge_scores(stats)
+    scores = PairView(stats).matrix(pair_scores(PairView(stats)))
     assert scores[truth].min() > 2 * scores[~truth].max()
 
 

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from sklearn.cluster import KMeans
 
 import diffgraph_fast as dg
-from diffgraph_fast.selection.rules import edge_scores
+from diffgraph_fast.selection.pairs import PairView
+from diffgraph_fast.selection.rules import pair_scores
 from tests.exact import gaussian
 
 
@@ -29,7 +30,9 @@ def test_two_means_and_scores_agree_with_scikit_learn(seed, dim):
     adjacency = dg.select_graph(stats)
     assert np.array_equal(adjacency[rows, columns], upper)
     assert np.array_equal(adjacency, adjacency.T) and not adjacency.diagonal().any()
-    np.testing.assert_allclose(edge_scores(stats)[columns, rows], pairs.mean(axis=1), atol=1e-5)
+    np.testing.assert_allclose(
+        PairView(stats).matrix(pair_scores(PairView(stats)))[columns, rows], pairs.mean(axis=1), atol=1e-5
+    )
 
 
 def test_the_threshold_rule_looks_at_one_level():

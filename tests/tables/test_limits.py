@@ -16,7 +16,7 @@ def test_large_file_is_refused_unread(tmp_path):
 
 @pytest.mark.parametrize("delimiter", ",; ")
 def test_too_many_columns(refusal, delimiter):
-    assert "20,000 columns" in refusal(f"1.5{delimiter}" * 30_000)
+    assert "50,000 columns" in refusal(f"1.5{delimiter}" * 60_000)
 
 
 def test_too_many_rows(refusal):

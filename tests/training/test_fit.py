@@ -3,8 +3,9 @@ import pytest
 import torch
 
 import diffgraph_fast as dg
-from benchmarks.families import parity
-from diffgraph_fast.training import loop
+from benchmarks.families import FAMILIES, parity
+from diffgraph_fast.prepare.marginals import normal_scores
+from diffgraph_fast.training import compact, limits, loop
 from tests.exact import PAPER, Mixture, chain_covariance, gaussian, relative_error
 
 
@@ -32,16 +33,35 @@ def test_held_out_loss_adds_the_mlp_only_where_pairs_are_not_enough():
     assert dg.fit_score(parity(1000, 0)[0][:, :6]).mlp is not None
 
 
+@pytest.mark.parametrize("family", ["butterfly", "copula", "non_monotone", "variance", "tree", "independent"])
+def test_no_network_is_trained_where_pairs_are_enough(family, monkeypatch):
+    monkeypatch.setattr(compact, "train", None)
+    assert dg.fit_score(normal_scores(FAMILIES[family](2000, seed=3)[0])).mlp is None
+
+
+@pytest.mark.parametrize(("members", "dim"), [(3, 150), (4, 12)])
+def test_the_mlp_gets_only_the_columns_that_interact(members, dim):
+    X = np.random.default_rng(0).standard_normal((1000, dim))
+    X[:, 5] = np.abs(X[:, 5]) * np.sign(X[:, 6 : 5 + members].prod(axis=1))
+    assert dg.fit_score(X, steps=400).columns.tolist() == list(range(5, 5 + members))
+
+
+def test_a_table_that_memory_cannot_hold_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr(limits, "free_bytes", lambda device: 2**20)
+    with pytest.raises(MemoryError, match=r"20 rows of 20 columns need about 2.\d MiB, and 1.0 MiB is free"):
+        dg.fit_score(np.eye(20))
+
+
 def test_training_stops_by_itself_however_many_rows_there_are(monkeypatch):
     steps, update = [], loop._Optimiser.update
     monkeypatch.setattr(loop._Optimiser, "update", lambda *arguments: steps.append(update(*arguments)))
-    dg.fit_score(gaussian(3).rows(200_000))
+    dg.fit_score(gaussian(3).rows(200_000), "mlp")
     assert 0 < len(steps) <= 800
 
 
 @pytest.mark.parametrize("kind", ["auto", "mlp", "paper"])
 def test_training_is_seeded_and_leaves_the_global_state_alone(kind):
-    X, before = gaussian(3).rows(50), torch.get_rng_state()
+    X, before = torch.tensor(parity(600, 0)[0][:, :3]).float(), torch.get_rng_state()
     x, t = X[:5], torch.arange(5)
     with torch.inference_mode():
         first = dg.fit_score(X.clone(), kind, steps=4, seed=1)(x, t)
@@ -100,7 +120,7 @@ def test_constant_and_single_columns_train():
     [
         ({"X": np.zeros((3, 2))}, "too few rows"),
         ({"X": np.full((20, 2), np.nan)}, "NaN"),
-        ({"X": np.zeros((20, 2001))}, "at most 2000 columns"),
+        ({"X": np.zeros((20, 50_001))}, r"at most 50,000 columns.*need about \d\.\d GiB"),
         ({"model": "forest"}, "model must be one of"),
         ({"steps": 0}, "steps"),
     ],

@@ -22,8 +22,8 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
     const Floats plain = pattern(2 * width * dim, 0.3f), bias = pattern(10 * dim + 2 * width, 0.2f);
     const Floats blocks = pattern(16 * dim, 0.1f), points = pattern(anchors * dim, 1.0f);
     Floats up(2 * width * dim), down(width * dim);
-    dg_pack_linear(plain.data(), 2 * width, dim, up.data());
-    dg_pack_linear(plain.data(), dim, width, down.data());
+    dg_pack_linear(&cpu, plain.data(), 2 * width, dim, up.data());
+    dg_pack_linear(&cpu, plain.data(), dim, width, down.data());
     std::vector<int32_t> index(2 * dim + 1);
     for (int32_t i = 0; i < dim; ++i) index[i + 1] = i + 1, index[dim + 1 + i] = (i + 1) % dim;
     const DgOp ops[] = {

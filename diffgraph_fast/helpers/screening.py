@@ -1,0 +1,133 @@
+"""The one pass that looks at all pairs of columns, and the products of listed pairs."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+# Rows of a tile's product: enough for the full matrix-multiply rate, and few enough for the cache.
+_TILE = 1024
+# The cells of a temporary array that stays in the cache.
+BLOCK_CELLS = 2**20
+# One large product does this many times the work of gathering pairs, in the same time.
+_DENSE_ADVANTAGE = 24
+# Beyond this many multiply-adds for one function of each column, a screen takes its fewest functions.
+_AMPLE_WORK, FEWEST_FUNCTIONS = 2**31, 3
+_NEGLIGIBLE, _NEGLIGIBLE_SHARE = 1e-7, 1e-5
+
+
+def orthonormalising(gram: Tensor) -> Tensor:
+    """Gram-Schmidt as lower triangular matrices, (..., K, K). A function that adds nothing becomes zero."""
+    wide = gram.double()
+    least = _NEGLIGIBLE + _NEGLIGIBLE_SHARE * wide.diagonal(dim1=-2, dim2=-1)
+    size = gram.shape[-1]
+    both = torch.cat([wide, torch.eye(size, device=gram.device).expand_as(wide)], dim=-1)
+    for k in range(size):
+        power, row = both[..., k, k], both[..., k, :]
+        row *= torch.where(power > least[..., k], power.rsqrt(), 0)[..., None]
+        both[..., k + 1 :, :] -= row[..., k + 1 : size, None] * row[..., None, :]
+    return both[..., size:].to(gram.dtype)
+
+
+def orthonormalised(functions: Tensor) -> Tensor:
+    """(..., K, n) functions, with a mean square of 1 and no overlap."""
+    return orthonormalising(functions @ functions.mT / functions.shape[-1]) @ functions
+
+
+def affordable_sizes(sizes: Sequence[int], dim: int, rows: int) -> list[int]:
+    """Those of the rising `sizes` that a screen of this table can afford, and at least its fewest."""
+    most = max(int((FEWEST_FUNCTIONS**2 * 2 * _AMPLE_WORK / (dim * dim * rows)) ** 0.5), FEWEST_FUNCTIONS)
+    return sorted({size for size in sizes if size <= most} | {min(sizes[-1], max(min(most, 4), 1))})
+
+
+def strongest_partners(
+    functions: Tensor,
+    sizes: Sequence[int],
+    level: float,
+    count: int,
+    changed: Tensor,
+    excluded: Tensor,
+    advance: Callable[[float], object] = float,
+) -> tuple[Tensor, Tensor]:
+    """Each column's `count` best partners, among the pairs that have a `changed` end and are not `excluded`.
+
+    `functions` is (D, K, n) and orthonormal. For each of the `sizes`, the products of that many functions
+    of either column give a chi-square. A pair's merit is the largest of them, each over its quantile at
+    `level`. Returns the distinct pairs i < j with a merit above 1, (P, 2), and those merits. `advance` gets
+    each tile's share of the work.
+    """
+    dim, _, rows = functions.shape
+    order = torch.argsort(~changed, stable=True)
+    ends = torch.argsort(order)[excluded].sort(dim=1).values
+    width, fresh = _TILE // sizes[-1], int(changed.sum())
+    spans = [
+        slice(first, min(first + width, stop))
+        for start, stop in ((0, fresh), (fresh, dim))
+        for first in range(start, stop, width)
+    ]
+    # With each function's rows together, a tile's sums run over whole blocks.
+    tiles = [functions[order[span], : sizes[-1]].transpose(0, 1).contiguous() for span in spans]
+    weights = [1 / (rows * float(chdtri(size * size, level))) for size in sizes]
+    best, partners = functions.new_zeros(dim, count), order.new_zeros(dim, count)
+
+    def keep(merit: Tensor, own: slice, others: slice) -> None:
+        top = merit.topk(min(count, merit.shape[1]), sorted=False)
+        best[own], chosen = torch.cat([best[own], top.values], dim=1).topk(count)
+        partners[own] = torch.cat([partners[own], top.indices + others.start], dim=1).gather(1, chosen)
+
+    work = [(a, b) for a, span in enumerate(spans) if span.start < fresh for b in range(a, len(spans))]
+    for a, b in work:
+        left, right = spans[a], spans[b]
+        merit = _merits(tiles[a], tiles[b], sizes, weights)
+        inside = (ends[:, 0] >= left.start) & (ends[:, 0] < left.stop)
+        i, j = ends[inside & (ends[:, 1] >= right.start) & (ends[:, 1] < right.stop)].T
+        merit[i - left.start, j - right.start] = 0
+        if a == b:
+            merit = merit.triu(1) + merit.triu(1).T
+        else:
+            keep(merit.T.contiguous(), right, left)
+        keep(merit, left, right)
+        advance(1 / len(work))
+    own, rank = (best > 1).nonzero().T
+    pairs = torch.stack([order[own], order[partners[own, rank]]], dim=1).sort(dim=1).values
+    codes, positions = (pairs[:, 0] * dim + pairs[:, 1]).unique(return_inverse=True)
+    return decoded(codes, dim), best.new_zeros(len(codes)).scatter_(0, positions, best[own, rank])
+
+
+def _merits(left: Tensor, right: Tensor, sizes: Sequence[int], weights: Sequence[float]) -> Tensor:
+    squares = (left.flatten(0, 1) @ right.flatten(0, 1).T).square_().view(*left.shape[:2], *right.shape[:2])
+    total, merit = squares.new_zeros(2, left.shape[1], right.shape[1])
+    for size in range(1, sizes[-1] + 1):
+        total += squares[size - 1, :, size - 1]
+        for other in range(size - 1):
+            total.add_(squares[size - 1, :, other]).add_(squares[other, :, size - 1])
+        if size in sizes:
+            torch.maximum(merit, total * weights[sizes.index(size)], out=merit)
+    return merit
+
+
+def decoded(codes: Tensor, dim: int) -> Tensor:
+    """The pairs, (P, 2), whose codes are ``i * dim + j``."""
+    return torch.stack([codes // dim, codes % dim], dim=1)
+
+
+def best_of_each_column(pairs: Tensor, merit: Tensor, count: int) -> Tensor:
+    """Which of the `pairs` are among the `count` best of either of their ends."""
+    falling = merit.argsort(descending=True, stable=True)
+    ends, places = pairs[falling].flatten().sort(stable=True)
+    ranks = torch.arange(len(ends), device=ends.device) - torch.searchsorted(ends, ends)
+    return torch.zeros_like(merit, dtype=torch.bool).index_fill_(0, falling[places[ranks < count] // 2], True)
+
+
+def crossed_means(left: Tensor, right: Tensor, pairs: Tensor) -> Tensor:
+    """(P, K, K): the mean of ``left_ia right_jb + right_ia left_jb``, from two (D, K, n) arrays."""
+    dim, terms, rows = left.shape
+    if dim * dim <= _DENSE_ADVANTAGE * len(pairs):
+        whole = (left.flatten(0, 1) @ right.flatten(0, 1).T).view(dim, terms, dim, terms)
+        return (whole[pairs[:, 0], :, pairs[:, 1]] + whole[pairs[:, 1], :, pairs[:, 0]].mT) / rows
+    parts = []
+    for i, j in (block.T for block in pairs.split(max(BLOCK_CELLS // (4 * terms * rows), 1))):
+        half = left.index_select(0, i) @ right.index_select(0, j).mT
+        parts.append(half.baddbmm_(right.index_select(0, i), left.index_select(0, j).mT))
+    return torch.cat(parts) / rows

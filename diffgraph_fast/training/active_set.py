@@ -1,0 +1,175 @@
+"""Grows the set of couplings that are not zero, until the loss asks for no more."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from scipy.special import chdtrc, chdtri
+from torch import Tensor
+
+from ..helpers.screening import (
+    BLOCK_CELLS,
+    affordable_sizes,
+    best_of_each_column,
+    crossed_means,
+    decoded,
+    orthonormalised,
+    strongest_partners,
+)
+from .knot import K, Knot
+from .quadratic import Quadratic
+
+# A pair's terms are penalised in three groups: the linear one, the others of at most second order, and the
+# rest. Penalties are in standard errors of a term's gradient when the pair has no edge.
+_GROUP_OF_TERM = torch.tensor([0, 1, 2, 2, 1, 1, 2, 2, *[2] * 8])
+_GROUP_SIZES = (1, 3, K * K - 4)
+_PENALTIES = (2.0, 3.3, 5.2)
+# In a wider table a group needs more to enter, so that chance gives a column no more of them than here.
+_CHANCE_COLUMNS = 20
+# Up to this width every pair's gradient is taken, and no screen is needed.
+NARROW = 128
+# Weak links mostly join columns that have a strong neighbour in common, as the parents of one child do.
+# In a narrow table such pairs pay this share of the linear penalty.
+_COMMON_NEIGHBOUR_SHARE = 0.3
+_MAX_ROUNDS = 10
+# Partners for each column: in the first round, and at most.
+_FIRST_PARTNERS, _MOST_PARTNERS = 2, 8
+# A column is screened again once its score has changed by this share of its mean square.
+_MATERIAL_CHANGE = 0.02
+
+
+def _lengths(terms: Tensor) -> Tensor:
+    """(P, 3) from (P, K K)."""
+    return (
+        terms.new_zeros(len(terms), 3).index_add_(1, _GROUP_OF_TERM.to(terms.device), terms.square()).sqrt_()
+    )
+
+
+class ActiveSet:
+    """The couplings of `knot`, which rests on `rows` distinct rows.
+
+    Attributes
+    ----------
+    pairs : (P, 2)
+        i < j, in the order in which they entered.
+    theta : (P, K K)
+        Scaled so that every term's gradient has the same standard error.
+    penalties : (P, 3)
+    """
+
+    def __init__(self, knot: Knot, rows: int) -> None:
+        self.knot, self._rows = knot, rows
+        like = knot.score
+        self.pairs = like.new_zeros(0, 2, dtype=torch.long)
+        self.theta, self.penalties = like.new_zeros(0, K * K), like.new_zeros(0, 3)
+        self._base = like.new_tensor(_PENALTIES) / math.sqrt(rows)
+        rarer = min(_CHANCE_COLUMNS / knot.dim, 1)
+        chances = [rarer * chdtrc(size, cut**2) for size, cut in zip(_GROUP_SIZES, _PENALTIES, strict=True)]
+        self._entry = like.new_tensor(chdtri(_GROUP_SIZES, chances)).sqrt() / like.new_tensor(_PENALTIES)
+        self._screen_level = float(chances[0])
+        self._screened = torch.zeros_like(like)
+        self._inflating = False
+        self._common_neighbour: Tensor | None = None
+
+    def blocks(self) -> Tensor:
+        """(P, K, K), in the knot's basis."""
+        return self.theta.view(-1, K, K) / self.knot.spreads(self.pairs)
+
+    def reweight(self) -> None:
+        """Allow for how noisy the gradients now are, and free the pairs that clearly matter from bias."""
+        self._inflating = True
+        if self.knot.dim <= NARROW:
+            i, j = self.pairs[_lengths(self.theta)[:, 0] > self._base[0]].T
+            strong = self.theta.new_zeros(self.knot.dim, self.knot.dim)
+            strong[i, j] = strong[j, i] = 1
+            self._common_neighbour = strong @ strong > 0
+        self.penalties = self._penalties_of(self.pairs)
+        self.penalties /= 1 + (_lengths(self.theta) / (2 * self.penalties)) ** 2
+
+    def _penalties_of(self, pairs: Tensor) -> Tensor:
+        if not self._inflating:
+            return self._base.repeat(len(pairs), 1)
+        ratios = (self.knot.spreads(pairs, plain=False) / self.knot.spreads(pairs)).flatten(1)
+        penalties = self._base * (_lengths(ratios) / ratios.new_tensor(_GROUP_SIZES).sqrt()).clamp(min=1)
+        if self._common_neighbour is not None:
+            penalties[self._common_neighbour[pairs[:, 0], pairs[:, 1]], 0] *= _COMMON_NEIGHBOUR_SHARE
+        return penalties
+
+    def solve(self, free: Tensor | None = None) -> None:
+        """Minimise over the `free` groups, (P, 3), by default those that are not zero."""
+        free = _lengths(self.theta) > 0 if free is None else free
+        if not free.any():
+            return
+        group_of_term = _GROUP_OF_TERM.to(free.device)
+        pair, term = free[:, group_of_term].nonzero().T
+        scales = 1 / self.knot.spreads(self.pairs)
+        left, right = self.pairs[pair, 0] * K + term // K, self.pairs[pair, 1] * K + term % K
+        groups = (free.flatten().cumsum(0) - 1)[3 * pair + group_of_term[term]]
+        before = self.theta.clone()
+        quadratic = Quadratic(self.knot, left, right, scales.flatten(1)[pair, term])
+        self.theta[pair, term] = quadratic.minimise(before[pair, term], groups, self.penalties[free])
+        self.knot.couple(self.pairs, (self.theta - before).view_as(scales) * scales)
+
+    def grow(self, advance: Callable[[float], object]) -> None:
+        """Add the groups whose gradient outweighs their penalty, and solve, until there are none."""
+        dim, device = self.knot.dim, self.pairs.device
+        waiting = self.pairs[:0] if dim > NARROW else torch.triu_indices(dim, dim, 1, device=device).T
+        moved = torch.ones(dim, dtype=torch.bool, device=device)
+        for number in range(_MAX_ROUNDS):
+            partners = min(_FIRST_PARTNERS * 2**number, _MOST_PARTNERS)
+            pairs = waiting
+            if dim > NARROW:
+                nearby = self.pairs[moved[self.pairs].any(dim=1)]
+                listed = torch.cat([waiting, nearby, self._nominees(partners, advance)])
+                pairs = decoded((listed[:, 0] * dim + listed[:, 1]).unique(), dim)
+            urges, positions = self._urges(pairs)
+            merit = urges.amax(dim=1)
+            wanted = merit > 1
+            if not wanted.any():
+                return
+            chosen = wanted & (best_of_each_column(pairs, merit, partners) | (positions >= 0))
+            entering = self._admit(pairs[chosen], positions[chosen], urges[chosen] > 1)
+            if dim > NARROW:
+                # Far from what enters, the couplings are left as they are.
+                waiting, moved = pairs[wanted & ~chosen], torch.zeros_like(moved)
+                moved[pairs[chosen].flatten()] = True
+            self.solve((entering | (_lengths(self.theta) > 0)) & moved[self.pairs].any(dim=1, keepdim=True))
+
+    def _nominees(self, partners: int, advance: Callable[[float], object]) -> Tensor:
+        """The pairs whose Stein residuals go together, as a missing edge makes them do."""
+        knot = self.knot
+        change = torch.linalg.vector_norm(knot.score - self._screened, dim=1)
+        changed = change.square() > _MATERIAL_CHANGE * torch.linalg.vector_norm(knot.score, dim=1).square()
+        if not changed.any():
+            return self.pairs[:0]
+        self._screened[changed] = knot.score[changed]
+        sizes = affordable_sizes((1, 2, K), knot.dim, self._rows)
+        functions = knot.stein.new_empty(knot.dim, sizes[-1], self._rows)
+        block = max(BLOCK_CELLS // (K * knot.count), 1)
+        for stein, out in zip(knot.stein.split(block), functions.split(block), strict=True):
+            out.copy_(orthonormalised(stein[:, : sizes[-1], : self._rows]))
+        return strongest_partners(
+            functions, sizes, self._screen_level, partners, changed, self.pairs, advance
+        )[0]
+
+    def _urges(self, pairs: Tensor) -> tuple[Tensor, Tensor]:
+        """Each zero group's gradient over what it needs to enter, and each pair's position, or -1."""
+        knot = self.knot
+        gradients = crossed_means(knot.stein, knot.values, pairs) / knot.spreads(pairs)
+        urges = _lengths(gradients.flatten(1)) / (self._entry * self._penalties_of(pairs))
+        codes, order = (self.pairs[:, 0] * knot.dim + self.pairs[:, 1]).sort()
+        sought = pairs[:, 0] * knot.dim + pairs[:, 1]
+        known, positions = torch.isin(sought, codes), torch.full_like(sought, -1)
+        positions[known] = order[torch.searchsorted(codes, sought[known])]
+        urges[known] *= _lengths(self.theta[positions[known]]) == 0
+        # The solver stops short of the optimum, and a group at the edge must not come and go for ever.
+        return urges / 1.05, positions
+
+    def _admit(self, pairs: Tensor, positions: Tensor, groups: Tensor) -> Tensor:
+        """List those `pairs` that are new. Returns their `groups` in a mask over all that are listed."""
+        new = pairs[positions < 0]
+        positions[positions < 0] = len(self.pairs) + torch.arange(len(new), device=new.device)
+        self.pairs = torch.cat([self.pairs, new])
+        self.theta = torch.cat([self.theta, self.theta.new_zeros(len(new), K * K)])
+        self.penalties = torch.cat([self.penalties, self._penalties_of(new)])
+        return groups.new_zeros(len(self.pairs), 3).index_copy_(0, positions, groups)
