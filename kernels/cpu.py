@@ -75,6 +75,13 @@ class CpuBackend(Backend):
         self.call("dg_fold", byref(abi.finish_of(finish)), byref(abi.fold_of(fold)))
         fold.count += len(finish.xx)
 
+    def row_products(self, left: Tensor, right: Tensor) -> Tensor:
+        """``left @ right.mT`` for contiguous float32 arrays, (B, m, n) and (B, k, n)."""
+        out = left.new_empty(*left.shape[:2], right.shape[1])
+        sizes = map(c_int64, (*out.shape, left.shape[2]))
+        self.call("dg_row_products", abi.address(left), abi.address(right), abi.address(out), *sizes)
+        return out
+
 
 class FusedModel:
     """Runs whole trajectories of a model that `describe` gives as a program at each level."""

@@ -72,7 +72,7 @@ class Program:
         self.layers.append(Layer(Kind.AFFINE, source, target, add, weight=scale, bias=shift, indices=picks))
 
     def pairwise(self, source: Rows, blocks: Tensor, unary: Tensor, indices: Tensor, knee: float) -> Rows:
-        """The gradient of a pairwise energy; `indices` is the blocks' row starts, then their columns."""
+        """The gradient of a pairwise energy; ``csrc/cpu/layers.h`` gives the layout of `indices`."""
         target = self.allocate(source.size)
         self.allocate(source.size * blocks.shape[-1])
         self.layers.append(Layer(Kind.PAIRWISE, source, target, False, knee, blocks, unary, indices))

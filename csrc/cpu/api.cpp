@@ -66,6 +66,12 @@ DG_EXPORT int dg_fold(const DgCpu* cpu, const DgFinish* finish, const DgFold* fo
     return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).fold, FoldJob{*finish, *fold}); });
 }
 
+DG_EXPORT int dg_row_products(const DgCpu* cpu, const float* left, const float* right, float* out, int64_t batch,
+                              int64_t left_rows, int64_t right_rows, int64_t length) {
+    const RowsJob job = {left, right, out, batch, left_rows, right_rows, length};
+    return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).row_products, job); });
+}
+
 // Each instruction set has its own order for a linear layer's weights.
 DG_EXPORT int dg_pack_linear(const DgCpu* cpu, const float* weight, int64_t outputs, int64_t inputs, float* packed) {
     kernels_for(*cpu).pack_linear(weight, outputs, inputs, packed);

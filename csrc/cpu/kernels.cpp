@@ -3,6 +3,7 @@
 #include "fold.h"
 #include "moments.h"
 #include "pairs.h"
+#include "rows.h"
 #include "step.h"
 #include "trajectories.h"
 
@@ -13,5 +14,6 @@ extern const Kernels DG_KERNELS = {
     {plan_multiply_pairs, run_multiply_pairs},
     {plan_fold, run_fold},
     {plan_trajectories, run_trajectories},
+    {plan_row_products, run_row_products},
     pack_linear,
 };

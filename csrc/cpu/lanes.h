@@ -78,6 +78,27 @@ DG_INLINE Float load(const float* from) { return load_as<Float>(from); }
 DG_INLINE void store(float* to, Float value) { memcpy(to, &value, sizeof value); }
 // Subtracting zero, unlike adding it, is an identity that the compiler may drop.
 DG_INLINE Float splat(float value) { return value - Float{}; }
+DG_INLINE Float inverse_root(Float value) {
+#if defined(__AVX512F__) && DG_WIDTH == 16
+    // One Newton step from 14 bits, at a fifth of the cost of a root and a division.
+    const Float guess = _mm512_maskz_rsqrt14_ps(0xFFFF, value);
+    return guess + guess * (0.5f - 0.5f * value * guess * guess);
+#else
+    return 1.0f / Lanes::root(value);
+#endif
+}
+DG_INLINE float lane_sum(Float value) {
+#if defined(__GNUC__) && DG_WIDTH >= 4
+    typedef float Four __attribute__((vector_size(16)));
+    Four parts[kWidth / 4];
+    memcpy(parts, &value, sizeof value);
+    DG_UNROLL
+    for (int part = 1; part < kWidth / 4; ++part) parts[0] += parts[part];
+    return (parts[0][0] + parts[0][2]) + (parts[0][1] + parts[0][3]);
+#else
+    return value;
+#endif
+}
 DG_INLINE Bits lane_numbers() {
     static const uint32_t numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return load_as<Bits>(numbers);

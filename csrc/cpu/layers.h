@@ -94,18 +94,19 @@ void affine(const DgOp& op, const float* source, float* target) {
 // These match diffgraph_fast/models/basis.py.
 constexpr int kBasis = 4, kUnaryPowers = 8;
 
-// The gradient of a sparse pairwise energy. op.index holds dim + 1 row starts, then each block's
-// neighbour; op.weight the (kBasis, kBasis) blocks; op.bias each variable's 2 + kUnaryPowers terms.
+// The gradient of a sparse pairwise energy. op.index holds 2 dim + 1 starts, then each block's neighbour.
+// Each variable has two runs of blocks: whole ones, and those that are zero but for their linear term.
+// op.weight holds the (kBasis, kBasis) blocks, and op.bias each variable's 2 + kUnaryPowers terms.
 // The kBasis dim rows after the target's hold the basis functions.
 void pairwise(const DgOp& op, const float* source, float* target) {
     const int64_t dim = op.outputs;
-    const int32_t *starts = op.index, *neighbours = op.index + dim + 1;
+    const int32_t *starts = op.index, *neighbours = op.index + 2 * dim + 1;
     const float knee2 = op.constant * op.constant;
     float* basis = target + dim * kPanel;
     for (int64_t i = 0; i < dim; ++i) {
         for (int64_t lane = 0; lane < kPanel; lane += kWidth) {
             const Float x = load(source + i * kPanel + lane);
-            const Float inverse = 1.0f / Lanes::root(x * x + knee2), t = x * inverse;
+            const Float inverse = inverse_root(x * x + knee2), t = x * inverse;
             store(target + i * kPanel + lane, inverse);
             float* row = basis + i * kBasis * kPanel + lane;
             store(row, x);
@@ -115,9 +116,13 @@ void pairwise(const DgOp& op, const float* source, float* target) {
     }
     for (int64_t i = 0; i < dim; ++i) {
         Float field[kBasis][2] = {};
-        for (int64_t block = starts[i]; block < starts[i + 1]; ++block)
+        for (int64_t block = starts[2 * i]; block < starts[2 * i + 1]; ++block)
             multiply_panel(field, op.weight + block * kBasis * kBasis, kBasis, 1,
                            basis + int64_t(neighbours[block]) * kBasis * kPanel, kBasis);
+        for (int64_t block = starts[2 * i + 1]; block < starts[2 * i + 2]; ++block) {
+            const float* other = basis + int64_t(neighbours[block]) * kBasis * kPanel;
+            for (int v = 0; v < 2; ++v) field[0][v] += op.weight[block * kBasis * kBasis] * load(other + v * kWidth);
+        }
         const float* unary = op.bias + i * (2 + kUnaryPowers);
         DG_UNROLL
         for (int v = 0; v < 2; ++v) {

@@ -8,15 +8,6 @@ namespace {
 
 constexpr int64_t kTaskColumns = 64, kTaskPairs = 2048;
 
-DG_INLINE float lane_sum(Float value) {
-    float lanes[kWidth];
-    store(lanes, value);
-    DG_UNROLL
-    for (int half = kWidth / 2; half > 0; half /= 2)
-        for (int lane = 0; lane < half; ++lane) lanes[lane] += lanes[lane + half];
-    return lanes[0];
-}
-
 Workload plan_centre_columns(const PairsJob& job) {
     return {job.chunk.anchors * ceil_div(job.chunk.dim, kTaskColumns), 0};
 }

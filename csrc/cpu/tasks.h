@@ -44,6 +44,13 @@ struct TrajectoryJob {
     DgNoiseKey key;
 };
 
+struct RowsJob {
+    const float* left;   // (batch, left_rows, length)
+    const float* right;  // (batch, right_rows, length)
+    float* out;          // (batch, left_rows, right_rows)
+    int64_t batch, left_rows, right_rows, length;
+};
+
 struct Workload {
     int64_t tasks, scratch_bytes;
 };
@@ -60,6 +67,7 @@ struct Kernels {
     Kernel<PairsJob> centre_columns, multiply_pairs;
     Kernel<FoldJob> fold;
     Kernel<TrajectoryJob> trajectories;
+    Kernel<RowsJob> row_products;
     void (*pack_linear)(const float* weight, int64_t outputs, int64_t inputs, float* packed);
 };
 

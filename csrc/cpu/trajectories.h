@@ -6,8 +6,14 @@
 
 namespace {
 
-// Each layer runs on all of a tile's panels in turn, which spreads the cost of fetching its weights.
-constexpr int64_t kTile = 64;
+// Each layer runs on all of a tile's panels in turn, which spreads the cost of fetching its matrices.
+// With no matrices, one panel at a time needs the least cache.
+DG_INLINE int64_t tile_size(const TrajectoryJob& job) {
+    const DgProgram& last = job.programs[job.n_steps - 1];
+    for (int32_t op = 0; op < last.n_ops; ++op)
+        if (last.ops[op].kind == DG_OP_LINEAR) return 64;
+    return kPanel;
+}
 
 // A panel's workspace is the programs' rows, then dim rows each of x and of the control.
 DG_INLINE int64_t program_rows(const TrajectoryJob& job) {
@@ -17,8 +23,8 @@ DG_INLINE int64_t program_rows(const TrajectoryJob& job) {
 }
 
 Workload plan_trajectories(const TrajectoryJob& job) {
-    return {job.chunk.anchors * ceil_div(job.chunk.trajectories, kTile),
-            (program_rows(job) + 2 * job.chunk.dim) * kTile * int64_t(sizeof(float))};
+    return {job.chunk.anchors * ceil_div(job.chunk.trajectories, tile_size(job)),
+            (program_rows(job) + 2 * job.chunk.dim) * tile_size(job) * int64_t(sizeof(float))};
 }
 
 void step_panel(const DgStep step, const DgNoiseKey key, int64_t anchor, int64_t first_trajectory, int64_t dim,
@@ -44,15 +50,17 @@ void step_panel(const DgStep step, const DgNoiseKey key, int64_t anchor, int64_t
 }
 
 void write_trajectories(const float* __restrict panel, int64_t count, int64_t dim, float* __restrict rows) {
-    for (int64_t lane = 0; lane < count; ++lane)
-        for (int64_t i = 0; i < dim; ++i) rows[lane * dim + i] = panel[i * kPanel + lane];
+    // A block of the panel stays in the first cache while every lane reads it.
+    for (int64_t first = 0; first < dim; first += 64)
+        for (int64_t lane = 0; lane < count; ++lane)
+            for (int64_t i = first; i < smaller(first + 64, dim); ++i) rows[lane * dim + i] = panel[i * kPanel + lane];
 }
 
 void run_trajectories(const TrajectoryJob& job, int64_t task, void* scratch) {
     const DgChunk& chunk = job.chunk;
-    const int64_t dim = chunk.dim, tiles = ceil_div(chunk.trajectories, kTile);
-    const int64_t anchor = task / tiles, first = task % tiles * kTile;
-    const int64_t count = smaller(kTile, chunk.trajectories - first), panels = ceil_div(count, kPanel);
+    const int64_t dim = chunk.dim, size = tile_size(job), tiles = ceil_div(chunk.trajectories, size);
+    const int64_t anchor = task / tiles, first = task % tiles * size;
+    const int64_t count = smaller(size, chunk.trajectories - first), panels = ceil_div(count, kPanel);
     const int64_t row_floats = dim * kPanel, x_at = program_rows(job) * kPanel, stride = x_at + 2 * row_floats;
     const float* point = job.points + anchor * dim;
     float* const tile = static_cast<float*>(scratch);

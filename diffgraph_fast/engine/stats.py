@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..helpers import storage
+from ..helpers.room import large_zeros
 
 
 def _arrays(stats: "HessianStats | PairStats") -> dict[str, Tensor]:
@@ -146,7 +147,7 @@ def as_matrices(stats: Stats) -> HessianStats:
     fields = dict(vars(stats))
     (i, j), (count, dim) = fields.pop("pairs").T, fields.pop("diagonal").shape
     for name in fields.keys() & _arrays(stats).keys():
-        whole = stats.mean.new_zeros(count, dim, dim)
+        whole = large_zeros(stats.mean, count, dim, dim)
         whole[:, i, j] = whole[:, j, i] = fields[name]
         fields[name] = whole
     return HessianStats(**fields)

@@ -1,8 +1,9 @@
-"""How much memory there is."""
+"""How much memory there is, and large arrays in it."""
 
 import contextlib
 from pathlib import Path
 
+import numpy as np
 import psutil
 import torch
 
@@ -24,3 +25,10 @@ def size_text(count: float) -> str:
         if count >= size:
             return f"{count / size:.1f} {unit}"
     return f"{count:.0f} bytes"
+
+
+def large_zeros(like: torch.Tensor, *shape: int) -> torch.Tensor:
+    """NumPy asks for huge pages, which are several times as fast to fill and to gather from as torch's."""
+    if like.device.type != "cpu" or like.dtype != torch.float32:
+        return like.new_zeros(shape)
+    return torch.from_numpy(np.zeros(shape, dtype=np.float32))

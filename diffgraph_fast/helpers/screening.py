@@ -6,14 +6,17 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from ..kernels.rows import row_products
+from .room import large_zeros
+
 # Rows of a tile's product: enough for the full matrix-multiply rate, and few enough for the cache.
 _TILE = 1024
 # The cells of a temporary array that stays in the cache.
 BLOCK_CELLS = 2**20
 # One large product does this many times the work of gathering pairs, in the same time.
 _DENSE_ADVANTAGE = 24
-# Beyond this many multiply-adds for one function of each column, a screen takes its fewest functions.
-_AMPLE_WORK, FEWEST_FUNCTIONS = 2**31, 3
+# The multiply-adds that a screen may spend on more than its fewest functions.
+_AMPLE_WORK = 2**34
 _NEGLIGIBLE, _NEGLIGIBLE_SHARE = 1e-7, 1e-5
 
 
@@ -31,14 +34,16 @@ def orthonormalising(gram: Tensor) -> Tensor:
 
 
 def orthonormalised(functions: Tensor) -> Tensor:
-    """(..., K, n) functions, with a mean square of 1 and no overlap."""
-    return orthonormalising(functions @ functions.mT / functions.shape[-1]) @ functions
+    """(B, K, n) functions, with a mean square of 1 and no overlap."""
+    return orthonormalising(row_products(functions) / functions.shape[-1]) @ functions
 
 
-def affordable_sizes(sizes: Sequence[int], dim: int, rows: int) -> list[int]:
-    """Those of the rising `sizes` that a screen of this table can afford, and at least its fewest."""
-    most = max(int((FEWEST_FUNCTIONS**2 * 2 * _AMPLE_WORK / (dim * dim * rows)) ** 0.5), FEWEST_FUNCTIONS)
-    return sorted({size for size in sizes if size <= most} | {min(sizes[-1], max(min(most, 4), 1))})
+def affordable_sizes(sizes: Sequence[int], dim: int, rows: int, fewest: int = 3) -> list[int]:
+    """The rising `sizes`, cut down to as many functions as a screen of this table can afford."""
+    most = max(int((2 * _AMPLE_WORK / (dim * dim * rows)) ** 0.5), fewest)
+    return (
+        [size for size in sizes if size <= most] if most >= 4 else sorted({min(size, most) for size in sizes})
+    )
 
 
 def strongest_partners(
@@ -67,7 +72,11 @@ def strongest_partners(
         for first in range(start, stop, width)
     ]
     # With each function's rows together, a tile's sums run over whole blocks.
-    tiles = [functions[order[span], : sizes[-1]].transpose(0, 1).contiguous() for span in spans]
+    packed = large_zeros(functions, dim, sizes[-1], rows)
+    tiles = [
+        packed[span].view(sizes[-1], -1, rows).copy_(functions[order[span], : sizes[-1]].transpose(0, 1))
+        for span in spans
+    ]
     weights = [1 / (rows * float(chdtri(size * size, level))) for size in sizes]
     best, partners = functions.new_zeros(dim, count), order.new_zeros(dim, count)
 
@@ -128,6 +137,6 @@ def crossed_means(left: Tensor, right: Tensor, pairs: Tensor) -> Tensor:
         return (whole[pairs[:, 0], :, pairs[:, 1]] + whole[pairs[:, 1], :, pairs[:, 0]].mT) / rows
     parts = []
     for i, j in (block.T for block in pairs.split(max(BLOCK_CELLS // (4 * terms * rows), 1))):
-        half = left.index_select(0, i) @ right.index_select(0, j).mT
-        parts.append(half.baddbmm_(right.index_select(0, i), left.index_select(0, j).mT))
+        half = row_products(left.index_select(0, i), right.index_select(0, j))
+        parts.append(half + row_products(right.index_select(0, i), left.index_select(0, j)))
     return torch.cat(parts) / rows

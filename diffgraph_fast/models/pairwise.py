@@ -53,8 +53,9 @@ class PairwiseEnergy(BuiltIn):
         blocks = (weights @ self.couplings.flatten(2)).view(-1, PAIR_TERMS, PAIR_TERMS)
         used = blocks.flatten(1).any(dim=1)
         pairs, blocks = self.pairs[used], blocks[used]
-        own, order = pairs.T.flatten().sort(stable=True)
-        starts = torch.searchsorted(own, torch.arange(source.size + 1))
+        linear = ~blocks.flatten(1)[:, 1:].any(dim=1)
+        runs, order = (2 * pairs.T + linear).flatten().sort(stable=True)
+        starts = torch.searchsorted(runs, torch.arange(2 * source.size + 1))
         indices = torch.cat([starts, pairs.T.flip(0).flatten()[order]])
         return program.pairwise(
             source, torch.cat([blocks, blocks.mT])[order], weights @ self.unary, indices, KNEE

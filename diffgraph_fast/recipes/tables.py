@@ -24,7 +24,7 @@ LEVELS: tuple[int, ...] = (1, 2, 4, 6, 9, 12, 15, 19, 24, 30)
 # Up to the first width all pairs are sampled. Up to the second, results are whole matrices all the same.
 _ALL_PAIRS_COLUMNS, DENSE_COLUMNS = 64, 2000
 # The model's own pairs stand far above the sampling error, so these need fewer trajectories and levels.
-_LISTED_TRAJECTORIES, _WIDE_TRAJECTORIES, _WIDE_LEVELS = 128, 64, LEVELS[:4]
+_LISTED_TRAJECTORIES, _HALVED_ABOVE, _WIDE_LEVELS = 64, 1000, LEVELS[:4]
 
 
 def prepare(rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
@@ -50,7 +50,7 @@ def sample(
     if not (listed and isinstance(model, CompactScore) and model.pairwise is not None):
         return hessian_stats(model, anchors, **with_levels(LEVELS))
     if options["variance_reduction"] and options["n_trajectories"] is None:
-        options = options | {"n_trajectories": _WIDE_TRAJECTORIES if wide else _LISTED_TRAJECTORIES}
+        options = options | {"n_trajectories": _LISTED_TRAJECTORIES // (1 + (dim > _HALVED_ABOVE))}
     own = torch.arange(dim, device=anchors.device)[:, None].expand(-1, 2)
     return pair_stats(
         model,

@@ -5,11 +5,14 @@ when one row changes. So where it is found, every test also conditions on the re
 """
 
 import math
+from collections import defaultdict
 
 import numpy as np
 import torch
 from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
+
+from ..helpers.screening import orthonormalising
 
 _ROWS_PER_COLUMN, _MAX_COLUMNS = 3, 120
 _ROWS_PER_FACTOR, _MAX_FACTORS = 10, 20
@@ -29,24 +32,28 @@ def leftover_dependence(
     for a ridge regression. In a wide table, even samples of the columns stand for all.
     """
     dim, count = scores.shape
-    checked, others = columns[:: -(-dim // _MAX_COLUMNS_CHECKED)], range(0, dim, -(-dim // _MAX_PREDICTORS))
+    checked, others = (
+        columns[:: -(-dim // _MAX_COLUMNS_CHECKED)],
+        np.arange(0, dim, -(-dim // _MAX_PREDICTORS)),
+    )
     predictors = scores[others]
-    correlations = (predictors @ predictors.T).double() / count
-    fits = (residuals[checked] @ predictors.T / count).square()
+    correlations, fits = ((part @ predictors.T / count).numpy() for part in (predictors, residuals[checked]))
+    next_to = defaultdict(list)
+    for place, other in enumerate(others):
+        for k in neighbours[other]:
+            next_to[k].append(place)
     total = 0.0
     for column, fit in zip(checked, fits, strict=True):
         given = scores[list(neighbours[column])]
-        rest = torch.from_numpy(~np.isin(others, [column, *neighbours[column]]))
-        across = (given @ predictors.T).double() / count
-        inverse = torch.linalg.pinv((given @ given.T).double() / count, hermitian=True, rtol=1e-6)
-        left = torch.addmm(correlations, across.T @ inverse, across, alpha=-1).mul_(rest).mul_(rest[:, None])
-        siblings = sum(
-            other != column and not set(neighbours[column]).isdisjoint(neighbours[other]) for other in others
-        )
-        observed = (fit[rest].sum() - _MISFIT * siblings * left.trace() / rest.sum().clamp(min=1)) * (
+        rest = (others[:, None] != [column, *neighbours[column]]).all(axis=1)
+        root = orthonormalising(given @ given.T / count)
+        across = root @ (given @ predictors.T) / count
+        left = (correlations - (across.T @ across).numpy()) * rest * rest[:, None]
+        siblings = list({place for k in neighbours[column] for place in next_to[k]})
+        observed = (np.sum(fit[rest] ** 2) - _MISFIT * left.diagonal()[siblings].sum()) * (
             count - 1 - len(given)
         )
-        total += float((observed - left.trace()) / (2**0.5 * left.norm() + 1e-6))
+        total += float((observed - left.trace()) / (math.sqrt(2 * np.sum(left**2)) + 1e-6))
     return total / math.sqrt(max(len(checked), 1))
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..helpers.screening import BLOCK_CELLS, orthonormalised
+from ..kernels.rows import row_products
 from ..prepare.marginals import Floats, normal_scores
 from .background import Background
 
@@ -30,22 +31,22 @@ class Features:
         self.rows, self.dim = X.shape
         self.terms = min(max(round(self.rows**0.3), 2), _MAX_TERMS)
         self.max_given = min(self.rows // _ROWS_PER_ADDITIVE_TERM, _MAX_ADDITIVE_TERMS)
-        self.basis = torch.empty(self.dim, self.terms, self.rows, dtype=torch.float32, device="cpu")
+        self.basis = torch.from_numpy(np.zeros((self.dim, self.terms, self.rows), dtype=np.float32))
         # A little rounding does not make a column's products skewed, but a point mass does.
         self.lumpy = self.basis.new_empty(self.dim, dtype=torch.bool)
         step, run = max(BLOCK_CELLS // (4 * self.terms * self.rows), 1), int(0.1 * self.rows)
+        untied = normal_scores(np.arange(float(self.rows))[:, None]).T
+        of_untied = self._functions(untied)
         for first in range(0, self.dim, step):
             scores = np.ascontiguousarray(normal_scores(X[:, first : first + step]).T)
             ordered = np.sort(scores, axis=1)
             self.lumpy[first : first + step] = torch.from_numpy(
                 (ordered[:, run:] == ordered[:, : self.rows - run]).any(axis=1)
             )
-            if (ordered == ordered[0]).all():
+            if (ordered == untied).all():
                 # Without ties every column holds the same scores, in another order.
                 places = torch.from_numpy(scores.argsort(axis=1))[:, None].expand(-1, self.terms, -1)
-                self.basis[first : first + step].scatter_(
-                    2, places, self._functions(ordered[:1]).expand_as(places)
-                )
+                self.basis[first : first + step].scatter_(2, places, of_untied.expand_as(places))
             else:
                 self.basis[first : first + step] = self._functions(scores)
         self.design = functools.cache(self._design)
@@ -85,7 +86,7 @@ class Features:
             width = (
                 2 * self.terms + len(self.design(size)[0]) + (0 if background is None else background.terms)
             )
-            step = max(4 * BLOCK_CELLS // (width * self.rows), 1)
+            step = max(2 * BLOCK_CELLS // (width * self.rows), 1)
             for first in range(0, len(numbers), step):
                 some = numbers[first : first + step]
                 columns, given = (
@@ -115,9 +116,9 @@ class Features:
         if not parts:
             return left.view(shape), left.new_full((len(left),), self.rows - 1)
         design = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
-        gram = (design @ design.mT).double()
+        gram = row_products(design).double()
         used = gram.diagonal(dim1=1, dim2=2).count_nonzero(dim=1)
-        slopes = torch.cholesky_solve((left @ design.mT).mT.double(), _ridged_root(gram))
+        slopes = torch.cholesky_solve(row_products(design, left).double(), _ridged_root(gram))
         left.baddbmm_(slopes.float().mT, design, alpha=-1)
         return left.view(shape), (self.rows - 1 - used).clamp(min=1)
 

@@ -3,6 +3,7 @@
 This is Shah and Peters' generalised covariance measure, applied to several functions of each column.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from scipy import special
 from torch import Tensor
 
 from ..helpers.screening import BLOCK_CELLS, orthonormalising
+from ..kernels.rows import row_products
 from ..prepare.marginals import Floats
 from .background import Background
 from .features import Columns, Features
@@ -23,6 +25,7 @@ _ROWS_PER_PRODUCT = 6
 # Regressions are never exact, and with enough rows their error would pass for an edge. So a test given
 # other columns never counts for more than this many rows.
 _TRUSTED_ROWS_LINEAR, _TRUSTED_ROWS = 30_000, 6_000
+_FEW_ROWS, _WORTH_BOUNDING = 400, 100
 # Smaller p-values count as zero: no cut is near them, and they are not worth making exact.
 BEYOND_QUESTION = 1e-20
 
@@ -59,7 +62,7 @@ def _tested(features: Features, pairs: Tensor, given: Tensor, background: Backgr
     terms, conditional = sizes[-1], given.shape[1] > 0
     residuals, freedom = features.residuals(pairs, terms, given, background)
     flat = residuals.flatten(1, 2)
-    gram = (flat @ flat.mT).double() / features.rows
+    gram = row_products(flat).double() / features.rows
     maps = orthonormalising(torch.stack([gram[:, :terms, :terms], gram[:, terms:, terms:]], dim=1))
     squares = (maps[:, 0] @ gram[:, :terms, terms:] @ maps[:, 1].mT).square().numpy()
     ranks = (maps.diagonal(dim1=2, dim2=3) != 0).cumsum(dim=2).prod(dim=1).numpy()
@@ -81,7 +84,12 @@ def _tested(features: Features, pairs: Tensor, given: Tensor, background: Backgr
             square[some.numpy()] = _robust_squares(
                 maps[some, :, :size, :size].float() @ residuals[some, :, :size]
             )
-        best = np.minimum(best, factor * _p_values(size, square, count, rows))
+        p_values = _p_values(size, square, count, rows)
+        if size == 1 and not regressed and features.rows <= _FEW_ROWS:
+            # The robust form gives away much of a strong correlation, which few rows cannot spare.
+            strong = np.flatnonzero(_p_values(1, squares[:, 0, 0], count, rows) < p_values / _WORTH_BOUNDING)
+            p_values[strong] = np.minimum(p_values[strong], _tail_bounds(residuals[strong, :, 0]))
+        best = np.minimum(best, factor * p_values)
     if conditional:
         # A dependence whose sign turns with a third column averages to nothing above.
         products = (residuals[:, :, 0] * maps[:, :, 0, :1].float()).prod(dim=1, keepdim=True)
@@ -103,6 +111,20 @@ def _p_values(size: int, square: Floats, count: Floats, rows: Floats) -> Floats:
 def _robust_squares(functions: Tensor) -> Floats:
     """The squared length of the products' mean, in units of their spread or of 1 if that is larger."""
     products = (functions[:, 0, :, None] * functions[:, 1, None]).flatten(1, 2)
-    spreads, axes = torch.linalg.eigh((products @ products.mT).double() / products.shape[2])
+    spreads, axes = torch.linalg.eigh(row_products(products).double() / products.shape[2])
     along = (products.mean(dim=2).double()[:, None] @ axes)[:, 0]
     return (along.square() / spreads.clamp(min=1)).sum(dim=1).numpy()
+
+
+def _tail_bounds(scores: Tensor) -> Floats:
+    """Chernoff's bound on the chance of such a correlation, if one column were drawn from its own values."""
+    bounds = []
+    for left, right in scores:
+        correlation = left @ right / len(left)
+        (values, counts), (others, shares) = (column.unique(return_counts=True) for column in (left, right))
+        tilts = correlation * left.new_tensor([0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.4])
+        growth = torch.logsumexp(
+            tilts[:, None, None] * values[:, None] * others + (shares / len(right)).log(), dim=2
+        )
+        bounds.append(2 * math.exp(((growth * counts).sum(dim=1) - tilts * correlation * len(left)).min()))
+    return np.array(bounds)

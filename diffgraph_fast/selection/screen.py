@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..helpers.room import large_zeros
 from ..helpers.screening import affordable_sizes, best_of_each_column, orthonormalised, strongest_partners
 from .background import Background
 from .features import Columns, Features
@@ -12,16 +13,19 @@ from .independence import group_sizes
 from .separators import Pair
 
 _PARTNERS = 6
-_LEVEL = 0.05
+# The level of a screen, and the partners that chance may give a column of a wide table.
+_LEVEL, _CHANCE_PARTNERS, _NARROW = 0.05, 0.3, 64
+_BUSY, _BUSY_PARTNERS = 3, 2
 
 
 class Screen:
     def __init__(self, features: Features, background: Background | None) -> None:
         self._features, self._background = features, background
+        self._level = min(_LEVEL, (1 if features.dim <= _NARROW else _CHANCE_PARTNERS) / features.dim)
         self._sizes = affordable_sizes(group_sizes(features), features.dim, features.rows)
         self._given: list[Columns | None] = [None] * features.dim
         self._changed = features.basis.new_zeros(features.dim, dtype=torch.bool)
-        self._residuals = features.basis.new_empty(features.dim, self._sizes[-1], features.rows)
+        self._residuals = large_zeros(features.basis, features.dim, self._sizes[-1], features.rows)
         self._pairs, self._merits = (
             features.basis.new_zeros(0, 2, dtype=torch.long),
             features.basis.new_zeros(0),
@@ -39,16 +43,34 @@ class Screen:
     def pairs(
         self, neighbours: list[Columns], edges: list[Pair], advance: Callable[[float], object]
     ) -> list[Pair]:
-        """Each column's best partners outside `edges`. Chance gives a column about one."""
+        """Each column's best partners outside `edges`."""
         self.residuals(neighbours)
         changed, self._changed = self._changed, torch.zeros_like(self._changed)
-        level = min(_LEVEL, 1 / len(changed))
         excluded = self._pairs.new_tensor(edges).view(-1, 2)
         pairs, merits = strongest_partners(
-            self._residuals, self._sizes, level, _PARTNERS, changed, excluded, advance
+            self._residuals, self._sizes, self._level, _PARTNERS, changed, excluded, advance
         )
         kept = ~changed[self._pairs].any(dim=1)
         pairs, merits = torch.cat([self._pairs[kept], pairs]), torch.cat([self._merits[kept], merits])
         kept = best_of_each_column(pairs, merits, _PARTNERS)
         self._pairs, self._merits = pairs[kept], merits[kept]
         return list(map(tuple, self._pairs.tolist()))
+
+    def among_the_busy(self, degrees: list[int], edges: list[Pair]) -> list[Pair]:
+        """The most dependent pairs of columns with several neighbours, whose residuals hold too little."""
+        counts = self._pairs.new_tensor(degrees)
+        busy = counts.argsort(descending=True, stable=True)[
+            : min(int((counts >= _BUSY).sum()), len(counts) // 3)
+        ]
+        places = torch.full_like(counts, -1).index_copy_(0, busy, torch.arange(len(busy)).to(busy))
+        excluded = places[self._pairs.new_tensor(edges).view(-1, 2)]
+        functions = self._features.basis[busy, : self._sizes[-1]]
+        pairs, _ = strongest_partners(
+            functions,
+            self._sizes,
+            self._level,
+            _BUSY_PARTNERS,
+            busy >= 0,
+            excluded[(excluded >= 0).all(dim=1)],
+        )
+        return list(map(tuple, busy[pairs].sort(dim=1).values.tolist()))

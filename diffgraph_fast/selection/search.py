@@ -3,7 +3,7 @@
 import itertools
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ _LEFTOVER_LIMIT = 6.0
 WIDE_COLUMNS, _ROUNDS_BEFORE_LOOKING = 120, 2
 # For each column, this many pairs at most come from the Hessian in a round, and as many from shared
 # neighbours; in a large table, only as many as make this many cells.
-_CANDIDATES_PER_COLUMN, _CANDIDATE_CELLS = 4, 2**21
+_CANDIDATES_PER_COLUMN, _CANDIDATE_CELLS = 4, 2**20
 # A column with more neighbours than this is a hub.
 _HUB = 40
 # The level of Benjamini and Hochberg's rule in the search, and the chance edges that it may always let in.
@@ -59,6 +59,7 @@ class _Search:
         self.neighbours: list[set[int]] = [set() for _ in range(dim)]
         self._evidence: dict[tuple[Pair, Columns], Evidence] = {}
         self._separators: Separators | None = None
+        self._current: dict[Pair, Evidence] = {}
         # Shifted so that a pair that the Hessian does not know comes last.
         known = csr_array((hints.scores - hints.scores.min(initial=0), hints.pairs.T), shape=(dim, dim))
         self._merit = known + known.T
@@ -74,7 +75,7 @@ class _Search:
         i, j = pair
         self.neighbours[i] ^= {j}
         self.neighbours[j] ^= {i}
-        self._separators = None
+        self._separators, self._current = None, {}
 
     def affordable(self, given: set[int], ends: Columns) -> Columns:
         """`given`, or as many of its strongest columns as the rows allow."""
@@ -89,11 +90,15 @@ class _Search:
         self._separators = self._separators or Separators(self.neighbours)
         return self._separators
 
-    def evidence(self, pairs: Iterable[Pair]) -> dict[Pair, Evidence]:
-        jobs = [(pair, self.affordable(self.separators().of(pair), pair)) for pair in pairs]
+    def evidence(self, pairs: Sequence[Pair]) -> dict[Pair, Evidence]:
+        separators = self.separators()
+        jobs = [
+            (pair, self.affordable(separators.of(pair), pair)) for pair in pairs if pair not in self._current
+        ]
         new = [job for job in jobs if job not in self._evidence]
         self._evidence.update(zip(new, evidence_for(self.features, new, self.background), strict=True))
-        return {job[0]: self._evidence[job] for job in jobs}
+        self._current.update((job[0], self._evidence[job]) for job in jobs)
+        return {pair: self._current[pair] for pair in pairs}
 
     def own_neighbours(self) -> list[Columns]:
         """None for a hub, which they would leave nothing of."""
@@ -132,7 +137,7 @@ class _Search:
         found += _best(sharing, values_at(self._merit, *sharing.T), count)
         return sorted(set(found) - set(edges))
 
-    def settle(self, pairs: Iterable[Pair], cut: float, adding: bool, waves: int = sys.maxsize) -> None:
+    def settle(self, pairs: Sequence[Pair], cut: float, adding: bool, waves: int = sys.maxsize) -> None:
         """Add those of `pairs` that pass the `cut`, the clearest first, or remove those that fail it.
 
         Two pairs that explain each other must not enter, or leave, together. So a change that may bear on
@@ -145,7 +150,9 @@ class _Search:
                 return
             due.sort(key=lambda pair: (tests[pair].p_value, -tests[pair].strength), reverse=not adding)
             separators, allowed = self.separators(), 2 ** max(wave - _CAREFUL_WAVES, 0)
-            joined, changes, pairs = DisjointSet(set(separators.roots)), defaultdict(set), []
+            joined = DisjointSet({separators.roots[end] for pair in due for end in pair})
+            changes: dict[int, set[int]] = defaultdict(set)
+            pairs = []
             for pair in due:
                 i, j = pair
                 first, second = separators.roots[i], separators.roots[j]
@@ -199,7 +206,10 @@ class _Search:
         self.settle(pairs, cut, adding=True, waves=1)
         if self.background is None and is_pervasive(self.screen.residuals(self.own_neighbours())):
             return False
-        self.settle(sorted(set(pairs) - set(self.edges())), cut, adding=True)
+        edges = self.edges()
+        if self.background is None:
+            pairs += self.screen.among_the_busy([len(others) for others in self.neighbours], edges)
+        self.settle(sorted(set(pairs) - set(edges)), cut, adding=True)
         self.gather_spokes(cut)
         self.settle(self.edges(), cut, adding=False)
         return True

@@ -4,7 +4,6 @@ Those are the neighbours in the first and the last biconnected block on the way 
 """
 
 from bisect import bisect_right
-from collections import defaultdict
 
 Pair = tuple[int, int]
 
@@ -41,18 +40,20 @@ class Separators:
                 self._children[parent].append(node)
                 if lowest[node] < self._entered[parent]:
                     self._blocks[node] = self._blocks[parent]
-        self._within: dict[Pair, set[int]] = defaultdict(set)
-        for node, others in enumerate(neighbours):
-            for other in others:
-                deeper = node if self._entered[node] > self._entered[other] else other
-                self._within[node, self._blocks[deeper]].add(other)
+        self._neighbours = [tuple(others) for others in neighbours]
+        self._by_block: dict[int, dict[int, set[int]]] = {}
 
     def _towards(self, node: int, goal: int) -> set[int]:
         step = node
         if self._entered[node] < self._entered[goal] <= self._left[node]:
             children = self._children[node]
             step = children[bisect_right(children, self._entered[goal], key=self._entered.__getitem__) - 1]
-        return self._within[node, self._blocks[step]]
+        if node not in self._by_block:
+            self._by_block[node] = {}
+            for other in self._neighbours[node]:
+                deeper = node if self._entered[node] > self._entered[other] else other
+                self._by_block[node].setdefault(self._blocks[deeper], set()).add(other)
+        return self._by_block[node][self._blocks[step]]
 
     def of(self, pair: Pair) -> set[int]:
         i, j = pair

@@ -18,13 +18,13 @@ _MAX_WORK, _FALSE_ALARM = 2**34, 0.01
 # Building a product costs as much as multiplying it with this many columns.
 _BUILDING = 100
 # The penalty and the basis leave smaller correlations than this, and a network would gain little from them.
-_WORTH_LEARNING = 0.1
+_WORTH_LEARNING, _MAX_ROWS = 0.1, 3000
 _MAX_CHECKED, MAX_COLUMNS = 4096, 256
 
 
 def interacting_columns(knot: Knot, rows: int, pairs: Tensor) -> Tensor:
     """The columns that are in an interaction, in rising order. `pairs` are those of the model."""
-    dim = knot.dim
+    dim, rows = knot.dim, min(rows, _MAX_ROWS)
 
     def affordable(products: int, atoms: int, share: float) -> bool:
         return products * (atoms + _BUILDING) * rows <= share * _MAX_WORK

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from ..helpers.room import large_zeros
 from ..helpers.screening import BLOCK_CELLS
+from ..kernels.rows import row_products
 from ..models.basis import PAIR_TERMS, SHARED_TERMS, UNARY_TERMS, all_functions
 
 K = PAIR_TERMS
@@ -30,8 +32,8 @@ class Knot:
     def __init__(self, dim: int, count: int, like: Tensor) -> None:
         """The arrays are large, so every noise level uses the same ones."""
         self.dim, self.count = dim, count
-        self.values, self.slopes, self.stein = like.new_empty(3, dim, K, count)
-        self.own, self.score = like.new_empty(dim, UNARY_TERMS, count), like.new_empty(dim, count)
+        self.values, self.slopes, self.stein = large_zeros(like, 3, dim, K, count)
+        self.own, self.score = large_zeros(like, dim, UNARY_TERMS, count), large_zeros(like, dim, count)
         self._whiten, self._whiten_own = (
             like.new_empty(dim, K, K),
             like.new_empty(dim, UNARY_TERMS, UNARY_TERMS),
@@ -54,7 +56,7 @@ class Knot:
             torch.bmm(whiten, own[:, SHARED_TERMS], out=self.slopes[at])
             torch.bmm(self._whiten_own[at], own, out=self.own[at])
             mean_bends = self._whiten_own[at] @ own_bends.mean(dim=2, keepdim=True)
-            self._unary[at] = self.own[at] @ x.mT / self.count - mean_bends
+            self._unary[at] = row_products(self.own[at], x) / self.count - mean_bends
             score = (self._unary[at].mT @ self.own[at]).sub_(x)
             self.score[at] = score[:, 0]
             stein = torch.bmm(whiten, own_bends[:, SHARED_TERMS], out=self.stein[at])
@@ -86,7 +88,7 @@ class Knot:
             )
             slopes, own = self.slopes.index_select(0, nodes), self.own.index_select(0, nodes)
             change = fields.view_as(slopes).mul_(slopes).sum(dim=1, keepdim=True)
-            unary = own @ change.mT / -self.count
+            unary = row_products(own, change) / -self.count
             change.baddbmm_(unary.mT, own)
             self._unary[nodes] += unary
             self.score.index_add_(0, nodes, change[:, 0])
@@ -113,7 +115,7 @@ def _power(functions: Tensor) -> Tensor:
 
 def _whitening(features: Tensor) -> Tensor:
     """Lower triangular, so that the first feature stays a multiple of itself."""
-    gram = (features @ features.mT).double() / features.shape[2]
+    gram = row_products(features).double() / features.shape[2]
     gram.diagonal(dim1=1, dim2=2).mul_(1 + _RIDGE).add_(1e-9)
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     return torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False).to(features)

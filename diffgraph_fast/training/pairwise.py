@@ -58,20 +58,15 @@ def fit_pairwise(
         start(_FIRST_KNOT)
         active = ActiveSet(knot, distinct)
         active.grow(bar.update)
-        active.reweight()
-        active.solve()
-        active.grow(bar.update)
         columns = interacting_columns(knot, distinct, active.pairs) if look_further else active.pairs[:0, 0]
         fitted = {_FIRST_KNOT: knot.coefficients(active.pairs, active.blocks())}
         first = active.theta.clone()
         for number in sorted(set(range(KNOTS)) - {_FIRST_KNOT}):
             start(number)
-            active.theta = pad(first, (0, 0, 0, len(active.pairs) - len(first)))
-            knot.couple(active.pairs, active.blocks())
-            active.solve()
+            active.refit(first)
             # More noise links the neighbours of neighbours faintly. A wide table does without that.
             if dim <= NARROW:
-                active.grow(bar.update)
+                active.grow(bar.update, rounds=1, first=False)
             fitted[number] = knot.coefficients(active.pairs, active.blocks())
             bar.update()
     return _as_energy(active.pairs, [fitted[number] for number in range(KNOTS)]), columns

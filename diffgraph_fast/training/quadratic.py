@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..helpers.screening import BLOCK_CELLS
+from ..kernels.rows import row_products
 from .knot import K, Knot
 
 _FEWEST_SLOTS = 16
@@ -31,7 +32,8 @@ class Quadratic:
     A function's number is ``variable * K + term``. Each coupling has a slot at both of its variables.
     """
 
-    def __init__(self, knot: Knot, left: Tensor, right: Tensor, scale: Tensor) -> None:
+    def __init__(self, knot: Knot, left: Tensor, right: Tensor, scale: Tensor, held: Tensor) -> None:
+        """`held` are their values in the knot."""
         count = len(left)
         own, other = torch.cat([left, right]), torch.cat([right, left])
         order = (own // K).argsort(stable=True)
@@ -57,7 +59,7 @@ class Quadratic:
             used += filled.numel()
         slots = torch.cat([part.flatten() for part in members])
         self._terms, self._places = slots % count, slots.argsort(stable=True)[: 2 * count]
-        self._at_start = self._summed(torch.cat(gradients))
+        self._at_zero = self._summed(torch.cat(gradients)) - self._curved(held)
         self._steps = 1 / (bounds[left // K] + bounds[right // K]).clamp(min=1e-12)
 
     def _summed(self, by_slot: Tensor) -> Tensor:
@@ -68,12 +70,11 @@ class Quadratic:
         return self._summed(torch.cat([bucket.times(by_slot) for bucket in self._buckets]))
 
     def minimise(self, start: Tensor, groups: Tensor, penalties: Tensor) -> Tensor:
-        """FISTA from the knot's couplings, `start`. Each of the `groups` pays a penalty on its length."""
-        offset = self._at_start - self._curved(start)
+        """FISTA from `start`. Each of the `groups` pays a penalty on its length."""
         thresholds = penalties[groups] * self._steps
         theta, ahead, run = start, start, start.new_zeros(())
         for iteration in range(1, _MAX_ITERATIONS + 1):
-            latest = torch.addcmul(ahead, self._steps, self._curved(ahead).add_(offset), value=-1)
+            latest = torch.addcmul(ahead, self._steps, self._curved(ahead).add_(self._at_zero), value=-1)
             lengths = torch.full_like(penalties, 1e-30).index_add_(0, groups, latest * latest).sqrt_()
             latest *= (1 - thresholds / lengths.index_select(0, groups)).clamp_(min=0)
             change = latest - theta
@@ -100,15 +101,15 @@ def _moments(
         block = slice(first, first + max(BLOCK_CELLS // (2 * size * count), 1))
         at, some = (block, slice(size)), nodes[block]
         features = values.index_select(0, others[at].flatten()).view(-1, size, count)
-        means = features @ knot.stein.index_select(0, some).mT
-        gradient[at] = means.gather(2, terms[at][..., None])[..., 0] / count
+        means = row_products(knot.stein.index_select(0, some), features)
+        gradient[at] = means.gather(1, terms[at][:, None])[:, 0] / count
         features *= slopes.index_select(0, (some[:, None] * K + terms[at]).flatten()).view_as(features)
         # What a variable's own terms can take up is no curvature.
-        taken = features @ knot.own.index_select(0, some).mT / count
+        taken = row_products(features, knot.own.index_select(0, some)) / count
         if factored:
             gram[at] = torch.cat([features / count**0.5, taken], dim=2)
         else:
-            gram[block, :size, :size] = (features @ features.mT).baddbmm_(
+            gram[block, :size, :size] = row_products(features).baddbmm_(
                 taken, taken.mT, beta=1 / count, alpha=-1
             )
         first = block.stop

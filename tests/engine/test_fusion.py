@@ -27,6 +27,7 @@ def random_model(kind, dim):
         if model.pairwise:
             model.pairwise.pairs.random_(dim)
             model.pairwise.couplings[::4] = 0
+            model.pairwise.couplings.flatten(2)[::3, :, 1:] = 0
         return model
 
 

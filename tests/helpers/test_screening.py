@@ -52,5 +52,5 @@ def test_crossed_means(count):
 def test_a_function_that_adds_nothing_becomes_zero():
     functions = torch.randn(4, 50, generator=torch.Generator().manual_seed(0))
     functions[2] = functions[0] - 3 * functions[1]
-    result = screening.orthonormalised(functions)
+    result = screening.orthonormalised(functions[None])[0]
     torch.testing.assert_close(result @ result.T / 50, torch.diag(torch.tensor([1.0, 1, 0, 1])))

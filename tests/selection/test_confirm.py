@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.families import DISCRETISERS, FAMILIES, one_factor, star
 from diffgraph_fast.metrics import hamming_distance
 from diffgraph_fast.prepare.marginals import normal_scores
-from diffgraph_fast.selection import confirm
+from diffgraph_fast.selection import confirm, independence
 from diffgraph_fast.selection.features import Features
 from diffgraph_fast.selection.independence import evidence_for
 from diffgraph_fast.selection.pairs import sparse_symmetric
@@ -31,7 +31,8 @@ def graph_by_tests(X):
 
 @pytest.mark.parametrize("kind", [None, "3_point", "mostly_zero"])
 @pytest.mark.parametrize("rows", [30, 400])
-def test_batches_match_the_plain_test(rows, kind):
+def test_batches_match_the_plain_test(rows, kind, monkeypatch):
+    monkeypatch.setattr(independence, "_FEW_ROWS", 0)
     rng, X = np.random.default_rng(rows), normal_scores(FAMILIES["tree"](rows, seed=5, dim=9)[0])
     features = Features(DISCRETISERS[kind](X) if kind else X)
     orders = [rng.permutation(9).tolist() for _ in range(60)]
@@ -49,6 +50,14 @@ def test_a_separator_is_the_neighbours_on_other_paths(edges):
     for pair in itertools.combinations(graph, 2):
         paths = [path for path in nx.all_simple_paths(graph, *pair) if len(path) > 2]
         assert separators.of(pair) == {path[place] for path in paths for place in (1, -2)}
+
+
+@pytest.mark.parametrize(("ones", "shared"), [(2, 2), (5, 4), (20, 17), (40, 35)])
+def test_strongly_linked_binary_columns_get_near_fishers_exact_test(ones, shared):
+    X = np.zeros((100, 2))
+    X[:ones, 0] = X[ones - shared : 2 * ones - shared, 1] = 1
+    exact = stats.hypergeom(100, ones, ones).sf(shared - 1)
+    assert exact < evidence_for(Features(X), [((0, 1), ())])[0].p_value < 30 * exact**0.6
 
 
 def test_a_hub_keeps_its_spokes():

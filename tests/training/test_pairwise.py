@@ -42,8 +42,10 @@ def test_the_quadratic_is_hyvarinens_loss(rows, monkeypatch):
     blocks = 0.05 * torch.randn(15, 4, 4, generator=torch.Generator().manual_seed(0))
     _, before = score_and_loss(state, x, pairs, 0 * blocks)
     pair, a, b = blocks.nonzero().T
-    form = quadratic.Quadratic(state, 4 * pairs[pair, 0] + a, 4 * pairs[pair, 1] + b, torch.ones(240))
-    predicted = blocks.flatten() @ (form._at_start + form._curved(blocks.flatten()) / 2)
+    form = quadratic.Quadratic(
+        state, 4 * pairs[pair, 0] + a, 4 * pairs[pair, 1] + b, torch.ones(240), torch.zeros(240)
+    )
+    predicted = blocks.flatten() @ (form._at_zero + form._curved(blocks.flatten()) / 2)
     state.couple(pairs, blocks)
     score, after = score_and_loss(state, x, pairs, blocks)
     assert after - before == pytest.approx(float(predicted), rel=0.03)
@@ -52,8 +54,9 @@ def test_the_quadratic_is_hyvarinens_loss(rows, monkeypatch):
 
 def test_the_screen_finds_what_every_pairs_gradient_finds(monkeypatch):
     fits = []
-    for narrow in (128, 0):
+    for narrow in (64, 0):
         monkeypatch.setattr(active_set, "NARROW", narrow)
+        monkeypatch.setattr(active_set, "_COMMON_NEIGHBOUR_SHARE", 1)
         active = ActiveSet(started(60, 500)[0], 500)
         active.grow(float)
         whole = torch.zeros(60, 60, 16)

@@ -24,8 +24,9 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
     Floats up(2 * width * dim), down(width * dim);
     dg_pack_linear(&cpu, plain.data(), 2 * width, dim, up.data());
     dg_pack_linear(&cpu, plain.data(), dim, width, down.data());
-    std::vector<int32_t> index(2 * dim + 1);
-    for (int32_t i = 0; i < dim; ++i) index[i + 1] = i + 1, index[dim + 1 + i] = (i + 1) % dim;
+    std::vector<int32_t> index(3 * dim + 1);
+    for (int32_t i = 0; i < dim; ++i)
+        index[2 * i + 1] = i + i % 2, index[2 * i + 2] = i + 1, index[2 * dim + 1 + i] = (i + 1) % dim;
     const DgOp ops[] = {
         {DG_OP_LINEAR, 0, wide, dim, 2 * width, 0, 0, up.data(), bias.data(), nullptr},
         {DG_OP_GATE, wide, gated, 2 * width, width, 0, 0, nullptr, nullptr, nullptr},
@@ -65,6 +66,11 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
     dg_fold(&cpu, &finish, &fold);
 
     Doubles results(x.begin(), x.end());
+    Floats dots(anchors * rows * rows);
+    for (const float* right : {output.data(), points.data()}) {
+        dg_row_products(&cpu, output.data(), right, dots.data(), anchors, rows, right == points.data() ? 1 : rows, dim);
+        results.insert(results.end(), dots.begin(), dots.end());
+    }
     for (const Doubles* part : {&mean, &xl, &gap, &pair_xx, &pair_ll, &pair_gap, &fold_mean, &fold_abs, &fold_floor})
         results.insert(results.end(), part->begin(), part->end());
     return results;

@@ -136,3 +136,11 @@ def test_a_missing_library_is_announced_or_refused(monkeypatch, tmp_path):
         assert registry.get_backend("auto", CPU).name == "reference"
     with pytest.raises(BackendUnavailableError, match="cpu backend cannot run"):
         registry.get_backend("cpu", CPU)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (3, 5, 2, 15), (2, 26, 7, 131), (2, 50, 50, 64)])
+def test_row_products(native, shape):
+    batch, rows, others, length = shape
+    left, right = randn(batch, rows, length), randn(batch, others, length, seed=1)
+    for other in (right, left):
+        assert relative_error(native.row_products(left, other), left.double() @ other.double().mT) < 1e-6
