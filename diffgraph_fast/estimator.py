@@ -189,10 +189,9 @@ class DiffusionGraph(BaseEstimator):
         tests = self.selection == "auto"
         stats = recipe.sample(model, anchors, self.level, tests, self._sampling(levels=levels, **common))
 
-        self._confirmation = None
-        if tests:
-            higher_order = self.model == "auto" and model.options["width"] > 0
-            self._confirmation = recipe.confirmation(rows, prepared, stats, higher_order, rng, self.progress)
+        self._confirmation = (
+            recipe.confirmation(rows, prepared, stats, model, rng, self.progress) if tests else None
+        )
 
         self._columns, self._inner_model = prepared.columns, model
         self._kept_rows, self._kept_data = rows.values[shuffled[:_KEPT_ROWS]], data[shuffled[:_KEPT_ROWS]]

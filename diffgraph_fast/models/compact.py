@@ -1,5 +1,6 @@
 """The default model for tables: independent Gaussians, corrected by a pairwise energy, an MLP or both."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -36,6 +37,8 @@ class CompactScore(TableModel):
     mu: Tensor
     sigma: Tensor
     columns: Tensor
+    # Sets of columns in which training saw more than pairs. They are hints for the tests, and are not stored.
+    interactions: Sequence[tuple[int, ...]] = ()
 
     def __init__(
         self,

@@ -20,6 +20,14 @@ class GatedMlp(BuiltIn):
         nn.init.zeros_(self.leave.weight)
         nn.init.zeros_(self.leave.bias)
 
+    def start_from_products(self, pairs: list[tuple[int, int]]) -> None:
+        """Make the first units x_i silu(x_j) and x_i silu(-x_j), whose difference is the pair's product."""
+        values, openings = self.first.weight.data.chunk(2)
+        units = [(i, j, sign) for i, j in pairs for sign in (1, -1)]
+        for value, opening, (i, j, sign) in zip(values, openings, units, strict=False):
+            value.zero_()[i], opening.zero_()[j] = 1, sign
+        self.biases.weight.data[: 2 * len(values)] = self.biases.bias.data[: 2 * len(values)] = 0
+
     def biases_at(self, time: Tensor) -> tuple[Tensor, ...]:
         return self.biases(torch.stack([2 * time - 1, torch.exp(-4 * time)], dim=1)).chunk(2, dim=1)
 

@@ -26,7 +26,7 @@ class Recipe(Protocol):
         rows: Rows,
         prepared: Prepared,
         stats: Stats,
-        higher_order: bool,
+        model: ScoreModel,
         rng: np.random.Generator,
         progress: bool | None,
     ) -> Confirmation | None:

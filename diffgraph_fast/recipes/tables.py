@@ -64,11 +64,13 @@ def confirmation(
     rows: Rows,
     prepared: Prepared,
     stats: Stats,
-    higher_order: bool,
+    model: ScoreModel,
     rng: np.random.Generator,
     progress: bool | None,
 ) -> Confirmation:
-    verdicts = confirm(rows.values[:, prepared.columns], stats, higher_order, rng, progress)
+    interactions = model.interactions if isinstance(model, CompactScore) else ()
+    learnt = bool(interactions) and model.mlp is not None
+    verdicts = confirm(rows.values[:, prepared.columns], stats, interactions, learnt, rng, progress)
     return verdicts._replace(pairs=np.sort(prepared.columns[verdicts.pairs], axis=1))
 
 

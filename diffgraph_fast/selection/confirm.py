@@ -1,5 +1,7 @@
 """The default selection: the Hessian proposes a graph, and tests on the rows refine and confirm it."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from scipy.stats import binom, false_discovery_control
 from ..engine.stats import Stats
 from ..helpers.progress import progress_bar
 from ..prepare.marginals import Floats
-from .pairs import PairView, positions_in, sparse_symmetric, upper_triangle, values_at
+from .pairs import PairView, positions_in, upper_triangle
 from .rules import MIN_STRENGTH, Adjacency, edges_and_scores, relative_strength
 from .search import WIDE_COLUMNS, Hints, Tests, edge_p_values
 
@@ -90,32 +92,34 @@ def _stratified(tests: Tests, total: int) -> Floats:
     return adjusted
 
 
-def _beyond_doubt(view: PairView, proposed: Adjacency) -> Adjacency:
-    """The proposed edges that are about as strong as the typical one, and far above every other pair."""
-    if not proposed.any():
+def _beyond_doubt(view: PairView, proposed: Adjacency, columns: NDArray[np.int64]) -> Adjacency:
+    """The proposed edges among `columns` that are near the typical one, and far above the rest."""
+    among = np.isin(view.first, columns) & np.isin(view.second, columns)
+    if not (proposed := proposed & among).any():
         return proposed
     strength = relative_strength(view)
-    others, typical = strength[~proposed].max(initial=0), np.median(strength[proposed])
+    others, typical = strength[among & ~proposed].max(initial=0), np.median(strength[proposed])
     return proposed & (strength > max(_CLEAR_GAP * others, _TYPICAL_SHARE * typical, MIN_STRENGTH))
 
 
-def _in_triangles(view: PairView, chosen: Adjacency) -> Adjacency:
-    graph = sparse_symmetric(chosen.astype(np.float32), view.first, view.second, view.dim)
-    return chosen & (values_at(graph @ graph, view.first, view.second) > 0)
-
-
 def confirm(
-    X: Floats, stats: Stats, higher_order: bool, rng: np.random.Generator, progress: bool | None
+    X: Floats,
+    stats: Stats,
+    interactions: Sequence[Sequence[int]],
+    learnt: bool,
+    rng: np.random.Generator,
+    progress: bool | None,
 ) -> Confirmation:
-    """`higher_order` says that held-out rows showed more than pairwise structure, which tests can miss."""
+    """Training saw these `interactions` of columns. `learnt` says that held-out rows bore them out."""
     view = PairView(stats)
     proposed, scores = edges_and_scores(view)
-    start = proposed & (view.dim <= WIDE_COLUMNS)
-    if not higher_order:
-        return tested(X, Hints(view.pairs, scores, start), rng, progress)
-    sure = view.pairs[_beyond_doubt(view, proposed)]
     # The tests can see a pure three-way interaction only if they start from its triangle.
-    start |= _in_triangles(view, scores > scores.mean())
-    verdicts = tested(X, Hints(view.pairs, scores, start), rng, progress)
+    start = [pair for members in interactions for pair in itertools.combinations(members, 2)]
+    if view.dim <= WIDE_COLUMNS:
+        start += map(tuple, view.pairs[proposed][np.argsort(-scores[proposed], kind="stable")].tolist())
+    verdicts = tested(X, Hints(view.pairs, scores, list(dict.fromkeys(start))), rng, progress)
+    if not learnt:
+        return verdicts
+    sure = view.pairs[_beyond_doubt(view, proposed, np.concatenate(interactions))]
     pairs = np.unique(np.concatenate([verdicts.pairs, sure]), axis=0)
     return Confirmation(verdicts.q_values_of(pairs), positions_in(sure, pairs) >= 0, pairs)

@@ -40,11 +40,11 @@ class Hints(NamedTuple):
 
     pairs: NDArray[np.int64]  # (P, 2)
     scores: Floats
-    proposed: NDArray[np.bool_]
+    start: list[Pair]  # the graph to start from, the surest edges first
 
     @classmethod
     def none(cls) -> "Hints":
-        return cls(np.empty((0, 2), dtype=np.int64), np.empty(0), np.empty(0, dtype=bool))
+        return cls(np.empty((0, 2), dtype=np.int64), np.empty(0), [])
 
 
 def _best(pairs: NDArray, merit: Floats, count: int) -> list[Pair]:
@@ -63,9 +63,7 @@ class _Search:
         # Shifted so that a pair that the Hessian does not know comes last.
         known = csr_array((hints.scores - hints.scores.min(initial=0), hints.pairs.T), shape=(dim, dim))
         self._merit = known + known.T
-        for pair in _best(
-            hints.pairs[hints.proposed], hints.scores[hints.proposed], _CANDIDATES_PER_COLUMN * dim
-        ):
+        for pair in hints.start[: _CANDIDATES_PER_COLUMN * dim]:
             self.toggle(pair)
 
     def edges(self) -> list[Pair]:

@@ -1,6 +1,7 @@
 """Trains the default table model: a pairwise energy, and an MLP on any columns that need more."""
 
 import dataclasses
+import itertools
 import math
 
 import torch
@@ -17,8 +18,10 @@ from .seeding import generator_for, seeded_initialisation
 
 _HELD_OUT_SHARE, _MAX_HELD_OUT = 0.2, 2048
 _MAX_STEPS, _BATCH = 1200, 128
+# A network that starts from the products which triples need has little left to learn.
+_STEPS_FOR_TRIPLES, _RATE_FOR_TRIPLES = 200, 0.004
 # Noised rows on which a correction is trained.
-_POOL = 2**14
+_POOL = 2**13
 # The MLP joins the pairwise energy only if it lowers the held-out loss by this many standard errors.
 _REQUIRED_GAIN = 3.0
 
@@ -42,15 +45,30 @@ def fit_compact(
         model = assembled(None, _width(rows[0].numel()))
         training, held_out, _ = _split(rows, run.seed)
         objective = ScoreError(schedule, max_level, model.std.view(model.shape))
-        train(model, objective, training, _recipe(len(rows), steps), run, held_out)
+        train(model, objective, training, _recipe(len(rows), steps, _MAX_STEPS), run, held_out)
         return model
     check_table_size(len(rows), rows[0].numel(), rows.device)
-    energy, columns = fit_pairwise(rows.flatten(1), schedule.noise((0, max_level)), run, parts == "auto")
-    if len(columns):
-        model = assembled(energy, _width(len(columns)), columns.tolist())
-        if _trained_correction_helps(model, rows.flatten(1), steps, run):
-            return model
-    return assembled(energy, 0)
+    energy, sets = fit_pairwise(rows.flatten(1), schedule.noise((0, max_level)), run, parts == "auto")
+    model = assembled(energy, 0)
+    if sets:
+        columns = sorted(set().union(*sets))
+        pairs = list(
+            dict.fromkeys(
+                pair for members in sets for pair in itertools.combinations(map(columns.index, members), 2)
+            )
+        )
+        corrected = assembled(energy, _width(max(len(columns), min(len(pairs), 2 * len(columns)))), columns)
+        assert corrected.mlp is not None
+        corrected.mlp.start_from_products(pairs)
+        recipe = _recipe(len(rows), steps, _MAX_STEPS)
+        if max(map(len, sets)) == 3:
+            recipe = dataclasses.replace(
+                _recipe(len(rows), steps, _STEPS_FOR_TRIPLES), rate=_RATE_FOR_TRIPLES
+            )
+        if _trained_correction_helps(corrected, rows.flatten(1), recipe, run):
+            model = corrected
+    model.interactions = sets
+    return model
 
 
 def _width(columns: int) -> int:
@@ -64,9 +82,9 @@ def _split(rows: Tensor, seed: int) -> tuple[Tensor, Tensor, int]:
     return training, torch.cat([held_out] * repeats), repeats
 
 
-def _recipe(rows: int, steps: int | None) -> Recipe:
+def _recipe(rows: int, steps: int | None, default_steps: int) -> Recipe:
     return Recipe(
-        steps=steps or _MAX_STEPS,
+        steps=steps or default_steps,
         batch=_BATCH,
         rate=0.015,
         warm_up=20,
@@ -79,7 +97,7 @@ def _recipe(rows: int, steps: int | None) -> Recipe:
     )
 
 
-def _trained_correction_helps(model: CompactScore, rows: Tensor, steps: int | None, run: Run) -> bool:
+def _trained_correction_helps(model: CompactScore, rows: Tensor, recipe: Recipe, run: Run) -> bool:
     """Train the MLP on what the energy leaves, which is worked out once."""
     assert model.pairwise is not None and model.mlp is not None
     energy, read = model.pairwise.around(model.columns)
@@ -105,7 +123,7 @@ def _trained_correction_helps(model: CompactScore, rows: Tensor, steps: int | No
     drawn = clean[torch.arange(_POOL, device=rows.device) % len(clean)]
     pool, held_out = (torch.cat([noised(block) for block in part.split(1024)]) for part in (drawn, held_out))
     run = dataclasses.replace(run, checkpoint=run.checkpoint and run.checkpoint.with_stem("correction"))
-    train(model.mlp, _loss_change, pool, _recipe(len(rows), steps), run, held_out, known_by=rows)
+    train(model.mlp, _loss_change, pool, recipe, run, held_out, known_by=rows)
     gains = -held_out_losses(model.mlp, _loss_change, held_out, run.seed).view(repeats, -1).mean(dim=0)
     return len(gains) > 1 and bool(gains.mean() * math.sqrt(len(gains)) > _REQUIRED_GAIN * gains.std())
 

@@ -14,16 +14,16 @@ from ..helpers.screening import BLOCK_CELLS, orthonormalised
 from .knot import Knot
 
 # The multiply-adds that a scan may cost, and the chance that it finds something where there is nothing.
-_MAX_WORK, _FALSE_ALARM = 2**34, 0.01
+_MAX_WORK, _FALSE_ALARM = 2**34, 0.005
 # Building a product costs as much as multiplying it with this many columns.
 _BUILDING = 100
 # The penalty and the basis leave smaller correlations than this, and a network would gain little from them.
 _WORTH_LEARNING, _MAX_ROWS = 0.1, 3000
-_MAX_CHECKED, MAX_COLUMNS = 4096, 256
+_MAX_CHECKED, _MAX_COLUMNS = 4096, 256
 
 
-def interacting_columns(knot: Knot, rows: int, pairs: Tensor) -> Tensor:
-    """The columns that are in an interaction, in rising order. `pairs` are those of the model."""
+def interactions(knot: Knot, rows: int, pairs: Tensor) -> list[tuple[int, ...]]:
+    """The sets of columns that interact, the strongest first. `pairs` are those of the model."""
     dim, rows = knot.dim, min(rows, _MAX_ROWS)
 
     def affordable(products: int, atoms: int, share: float) -> bool:
@@ -41,20 +41,20 @@ def interacting_columns(knot: Knot, rows: int, pairs: Tensor) -> Tensor:
         scans[0] = scans[0][scans[0][:, 0] // kinds != scans[0][:, 1] // kinds]
     if dim >= 4 and affordable(math.comb(dim, 3), dim, 1 / 8):
         scans.append(torch.combinations(atoms[::kinds], 3))
-    found: list[tuple[float, int]] = []
+    found: list[tuple[float, list[int]]] = []
     for factors in (scan for scan in scans if len(scan) and dim > 2):
         cut = -float(ndtri(_FALSE_ALARM / 2 / (len(factors) * len(atoms)))) / math.sqrt(rows)
         cut = max(cut, _WORTH_LEARNING)
         sets = _standing_out(residuals, values, factors, kinds, cut)
         strength = _least_correlation(residuals, values, sets)
-        found += [
-            (-s, atom // kinds)
-            for s, members in zip(strength.tolist(), sets.tolist(), strict=True)
-            if s > cut
-            for atom in members
-        ]
-    strongest = list(dict.fromkeys(column for _, column in sorted(found)))[:MAX_COLUMNS]
-    return pairs.new_tensor(sorted(strongest))
+        found += zip(strength[strength > cut].tolist(), (sets[strength > cut] // kinds).tolist(), strict=True)
+    kept: list[tuple[int, ...]] = []
+    columns: set[int] = set()
+    for members in dict.fromkeys(tuple(members) for _, members in sorted(found, reverse=True)):
+        if len(columns.union(members)) <= _MAX_COLUMNS:
+            kept.append(members)
+            columns.update(members)
+    return kept
 
 
 def _product(values: Tensor, factors: Tensor) -> Tensor:

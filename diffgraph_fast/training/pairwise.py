@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ..helpers.progress import progress_bar
 from ..models.pairwise import KNOTS, PairwiseEnergy
 from .active_set import NARROW, ActiveSet
-from .interactions import interacting_columns
+from .interactions import interactions
 from .knot import Knot
 from .loop import Run
 from .seeding import generator_for
@@ -32,8 +32,8 @@ def knot_rows(count: int, dim: int) -> tuple[int, int]:
 
 def fit_pairwise(
     rows: Tensor, noise_range: tuple[float, ...], run: Run, look_further: bool
-) -> tuple[PairwiseEnergy, Tensor]:
-    """The energy of `rows`, (n, D), and if asked the columns among which it leaves more than pairs.
+) -> tuple[PairwiseEnergy, list[tuple[int, ...]]]:
+    """The energy of `rows`, (n, D), and if asked the interactions of more than two columns that it leaves.
 
     Knots are even in sigma / mu over `noise_range`.
     """
@@ -58,7 +58,7 @@ def fit_pairwise(
         start(_FIRST_KNOT)
         active = ActiveSet(knot, distinct)
         active.grow(bar.update)
-        columns = interacting_columns(knot, distinct, active.pairs) if look_further else active.pairs[:0, 0]
+        sets = interactions(knot, distinct, active.pairs) if look_further else []
         fitted = {_FIRST_KNOT: knot.coefficients(active.pairs, active.blocks())}
         first = active.theta.clone()
         for number in sorted(set(range(KNOTS)) - {_FIRST_KNOT}):
@@ -69,7 +69,7 @@ def fit_pairwise(
                 active.grow(bar.update, rounds=1, first=False)
             fitted[number] = knot.coefficients(active.pairs, active.blocks())
             bar.update()
-    return _as_energy(active.pairs, [fitted[number] for number in range(KNOTS)]), columns
+    return _as_energy(active.pairs, [fitted[number] for number in range(KNOTS)]), sets
 
 
 def _as_energy(pairs: Tensor, fitted: list[tuple[Tensor, Tensor]]) -> PairwiseEnergy:

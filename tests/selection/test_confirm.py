@@ -139,7 +139,8 @@ def test_no_test_vetoes_what_a_higher_order_model_shows_beyond_doubt():
     strength[:4, :4] += 0.5
     clique = (strength > 0.1) & ~np.eye(7, dtype=bool)
     kept, vetoed = (
-        graph_of(confirm.confirm(X, stats_of(strength[None]), flag, rng, False), 7) for flag in (True, False)
+        graph_of(confirm.confirm(X, stats_of(strength[None]), [(0, 1, 2, 3)], flag, rng, False), 7)
+        for flag in (True, False)
     )
     assert np.array_equal(kept, clique)
     assert vetoed.sum() < clique.sum()
