@@ -80,8 +80,8 @@ class Features:
     ) -> Iterator[tuple[list[int], Tensor, Tensor]]:
         """Jobs of (columns, given) that can be worked on together: their numbers, columns and given."""
         by_size = defaultdict(list)
-        for number, (_, given) in enumerate(jobs):
-            by_size[len(given)].append(number)
+        for number, job in enumerate(jobs):
+            by_size[len(job[1])].append(number)
         for size, numbers in by_size.items():
             width = (
                 2 * self.terms + len(self.design(size)[0]) + (0 if background is None else background.terms)
