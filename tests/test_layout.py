@@ -43,7 +43,7 @@ def test_every_module_belongs_to_a_stage():
     assert found - {"py"} == RANKS.keys() - {"kernels"}
 
 
-@pytest.mark.parametrize("stage", RANKS)
+@pytest.mark.parametrize("stage", sorted(RANKS))
 def test_imports_point_backwards(stage):
     home = ROOT / stage if stage == "kernels" else ROOT / "diffgraph_fast" / stage
     for path in home.rglob("*.py") if home.is_dir() else [home.with_suffix(".py")]:
