@@ -27,6 +27,14 @@ def _against_tuned(model: str) -> Callable[[Figures], float]:
     return ratio
 
 
+def _traced(pick: Callable[[list[float]], float]) -> Callable[[Figures], float]:
+    def ratio(figures: Figures) -> float:
+        seconds = [value for name, value in figures.items() if name.startswith("traced ")]
+        return figures["matmul"] / pick(seconds or [figures["traced"]])
+
+    return ratio
+
+
 def _literal_run(figures: Figures) -> float:
     return RECIPE_CALLS * figures["paper literal"] + figures["literal training"]
 
@@ -53,6 +61,10 @@ RATIOS: list[tuple[str, str, Callable[[Figures], float]]] = [
         "Default fit against literal training and sampling",
         "1000",
         lambda f: _literal_run(f) / f["default fit"],
+    ),
+    *(
+        (f"Traced MLPs: {name} FLOP rate over that of torch.mm", "0.7", _traced(pick))
+        for name, pick in (("lowest", max), ("highest", min))
     ),
     ("Two threads against one", "1.7", _ratio("threads 1 ours", "threads 2 ours")),
     ("The same for torch.mm", "", _ratio("threads 1 matmul", "threads 2 matmul")),

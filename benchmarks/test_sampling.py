@@ -75,8 +75,11 @@ def test_same_work_tuned(name, batch, models, timed, device, size):
 
 
 def test_same_work_on_the_general_path(models, timed, device, size):
+    """The kernels lack nan_to_num, so this is not fused."""
     model = models["paper"]
-    time_the_same_work("paper general", ours(lambda x, t: model(x, t)), model, timed, device, size)
+    time_the_same_work(
+        "paper general", ours(lambda x, t: model(x.nan_to_num(), t)), model, timed, device, size
+    )
 
 
 def test_same_work_literal(models, timed, device, size):

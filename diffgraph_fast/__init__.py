@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import datasets, metrics, plots, tables
-    from .adapters import conditioned, from_denoiser, from_diffusers, from_score
+    from .adapters import conditioned, from_denoiser, from_diffusers, from_score, from_velocity
     from .engine.ancestral import sample
+    from .engine.checking.report import ModelReport, check_model
     from .engine.hessians import hessian_at, hessian_stats
     from .engine.pairs import grid_pairs, pair_stats
     from .engine.stats import HessianStats, PairStats, load_stats
@@ -26,15 +27,18 @@ __all__ = [
     "DiffusionGraph",
     "Edge",
     "HessianStats",
+    "ModelReport",
     "PairStats",
     "Schedule",
     "StreamingCovariance",
+    "check_model",
     "conditioned",
     "datasets",
     "fit_score",
     "from_denoiser",
     "from_diffusers",
     "from_score",
+    "from_velocity",
     "fused_step",
     "grid_pairs",
     "hessian_at",
@@ -51,7 +55,8 @@ __all__ = [
 
 # Names load on first use, so that `diffgraph-fast --help` does not wait for torch.
 _HOMES = {
-    "adapters": ("conditioned", "from_denoiser", "from_diffusers", "from_score"),
+    "adapters": ("conditioned", "from_denoiser", "from_diffusers", "from_score", "from_velocity"),
+    "engine.checking.report": ("ModelReport", "check_model"),
     "engine.ancestral": ("sample",),
     "engine.hessians": ("hessian_at", "hessian_stats"),
     "engine.pairs": ("grid_pairs", "pair_stats"),

@@ -319,7 +319,12 @@ class DiffusionGraph(BaseEstimator):
 
     def _sampling(self, **changes: Any) -> dict[str, Any]:
         names = ("sampler", "variance_reduction", "n_trajectories", "backend", "memory_limit")
-        return {"seed": self.seed_, **{name: getattr(self, name) for name in names}, **changes}
+        return {
+            "seed": self.seed_,
+            "check": False,
+            **{name: getattr(self, name) for name in names},
+            **changes,
+        }
 
     def _as_matrix(self, matrix: Any) -> Any:
         """Sparse only if the statistics are."""

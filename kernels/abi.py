@@ -46,9 +46,9 @@ class Fold(Structure):
 
 class Op(Structure):
     _fields_ = _fields(
-        (c_int32, "kind source target inputs outputs accumulate"),
+        (c_int32, "kind function target inputs outputs group"),
         (c_float, "constant"),
-        (c_void_p, "weight bias index"),
+        (c_void_p, "source weight bias index"),
     )
 
 

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from ctypes import byref, c_int32, c_int64, c_void_p
 from pathlib import Path
 
@@ -84,14 +84,18 @@ class CpuBackend(Backend):
 
 
 class FusedModel:
-    """Runs whole trajectories of a model that `describe` gives as a program at each level."""
+    """Runs whole trajectories of a model that has been given a program for each level that they visit."""
 
-    def __init__(self, backend: CpuBackend, describe: Callable[[int], Program]) -> None:
+    def __init__(self, backend: CpuBackend) -> None:
         self._backend = backend
-        self._describe = describe
         self._programs: dict[int, abi.Program] = {}
-        # By id. Holding the original as well keeps its id from being reused.
-        self._arrays: dict[int, tuple[Tensor, Tensor]] = {}
+        self._arrays: list[object] = []
+        # By a layer's number: its matrix at the last level, as it was and packed.
+        self._matrices: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def add(self, level: int, program: Program) -> None:
+        ops = (abi.Op * len(program.layers))(*(self._op(*numbered) for numbered in enumerate(program.layers)))
+        self._programs[level] = abi.Program(ops, len(ops), program.rows)
 
     def run(
         self,
@@ -108,7 +112,9 @@ class FusedModel:
         `x` leaves out the points' own share: the product of every step's a, times the point. `weights` are
         the control's at each step, (steps, A, D).
         """
-        programs = (abi.Program * len(steps))(abi.Program(), *map(self._program, model_levels))
+        programs = (abi.Program * len(steps))(
+            abi.Program(), *(self._programs[level] for level in model_levels)
+        )
         table = (abi.Step * len(steps))(*(abi.Step(*step) for step in steps))
         self._backend.call(
             "dg_trajectories",
@@ -121,39 +127,37 @@ class FusedModel:
             byref(abi.NoiseKey(*key)),
         )
 
-    def _program(self, level: int) -> abi.Program:
-        if level not in self._programs:
-            with torch.device("cpu"):
-                program = self._describe(level)
-            ops = (abi.Op * len(program.layers))(*map(self._op, program.layers))
-            self._programs[level] = abi.Program(ops, len(ops), program.rows)
-        return self._programs[level]
-
-    def _op(self, layer: Layer) -> abi.Op:
+    def _op(self, number: int, layer: Layer) -> abi.Op:
+        weight, bias, indices = (
+            None
+            if tensor is None
+            else tensor.to(torch.float32 if tensor.is_floating_point() else torch.int32)
+            for tensor in (layer.weight, layer.bias, layer.indices)
+        )
+        if layer.kind is Kind.LINEAR and weight is not None:
+            weight = self._packed(number, weight)
+        arrays = [None if tensor is None else tensor.contiguous() for tensor in (weight, bias, indices)]
+        operands = layer.operands()
+        self._arrays += [operands, *arrays]
+        sizes = (layer.target, len(operands), layer.outputs, layer.group)
         return abi.Op(
             layer.kind,
-            layer.source.first,
-            layer.target.first,
-            layer.source.size,
-            layer.target.size,
-            layer.accumulate,
+            layer.function,
+            *sizes,
             layer.constant,
-            self._address(layer.weight, pack=layer.kind is Kind.LINEAR),
-            self._address(layer.bias),
-            self._address(layer.indices),
+            operands.ctypes.data,
+            *map(abi.address, arrays),
         )
 
-    def _address(self, tensor: Tensor | None, pack: bool = False) -> c_void_p:
-        if tensor is None:
-            return c_void_p()
-        if id(tensor) not in self._arrays:
-            array = (
-                tensor.detach().to(torch.float32 if tensor.is_floating_point() else torch.int32).contiguous()
+    def _packed(self, number: int, weight: Tensor) -> Tensor:
+        """Levels share a matrix if it is the same, whether it is a parameter or was computed."""
+        if number not in self._matrices or not torch.equal(self._matrices[number][0], weight):
+            plain = weight.clone(memory_format=torch.contiguous_format)
+            self._matrices[number] = plain, torch.empty_like(plain)
+            self._backend.call(
+                "dg_pack_linear",
+                abi.address(plain),
+                *map(c_int64, plain.shape),
+                abi.address(self._matrices[number][1]),
             )
-            if pack:
-                plain, array = array, torch.empty_like(array)
-                self._backend.call(
-                    "dg_pack_linear", abi.address(plain), *map(c_int64, plain.shape), abi.address(array)
-                )
-            self._arrays[id(tensor)] = tensor, array
-        return abi.address(self._arrays[id(tensor)][1])
+        return self._matrices[number][1]

@@ -1,79 +1,182 @@
-"""Describes a table model at one noise level as layers that the C++ kernels can run."""
+"""A model at one noise level, as layers that the kernels can run."""
 
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+Kind = IntEnum("Kind", "LINEAR MAP COMBINE SUM NORM PAIRWISE", start=0)
+# What the layers of each kind can compute, as ``csrc/shared/api.h`` numbers them.
+Map = IntEnum("Map", "COPY EXP LOG SQRT SIN SIGMOID SILU SOFTPLUS MISH NORMAL_CDF GELU GELU_TANH", start=0)
+Combine = IntEnum("Combine", "ADD MULTIPLY DIVIDE LARGER SMALLER", start=0)
+Norm = IntEnum("Norm", "RMS CENTRED", start=0)
 
-class Kind(IntEnum):
-    """The operations of ``csrc/cpu/layers.h``."""
-
-    LINEAR = 0
-    NORM = 1
-    GATE = 2
-    AFFINE = 3
-    PAIRWISE = 4
+_OPERAND = np.dtype([("row", np.int32), ("scale", np.float32), ("shift", np.float32)])
 
 
-class Rows(NamedTuple):
-    """A run of features in the workspace."""
+class Value(NamedTuple):
+    """Features, each ``scale * (a row of the workspace) + shift``.
 
-    first: int
-    size: int
+    Layers read their inputs in this form, so picking, joining, scaling and shifting cost nothing.
+    A constant has a scale of zero.
+    """
+
+    rows: NDArray[np.int64]
+    scale: NDArray[np.float64]
+    shift: NDArray[np.float64]
+
+    @classmethod
+    def of_rows(cls, first: int, size: int) -> "Value":
+        return cls(np.arange(first, first + size), np.ones(size), np.zeros(size))
+
+    @classmethod
+    def joined(cls, parts: list["Value"]) -> "Value":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def affine(self, scale: ArrayLike, shift: ArrayLike = 0.0) -> "Value":
+        return Value(self.rows, self.scale * scale, self.shift * scale + shift)
+
+    def at(self, places: NDArray | slice) -> "Value":
+        return Value(self.rows[places], self.scale[places], self.shift[places])
+
+    def is_constant(self) -> bool:
+        return not self.scale.any()
+
+    def is_run(self) -> bool:
+        """Whether these are consecutive rows, shifted at most."""
+        return bool((self.scale == 1).all() and (np.diff(self.rows) == 1).all())
 
 
 class Layer(NamedTuple):
     kind: Kind
-    source: Rows
-    target: Rows
-    accumulate: bool = False
+    function: int
+    source: Value
+    target: int
+    outputs: int
+    scratch: int = 0  # rows that it needs after its outputs
+    group: int = 0
     constant: float = 0.0
     weight: Tensor | None = None
     bias: Tensor | None = None
     indices: Tensor | None = None
 
+    def operands(self) -> NDArray:
+        """`source` as an array of ``DgOperand``."""
+        packed = np.empty(len(self.source.rows), dtype=_OPERAND)
+        packed["row"], packed["scale"], packed["shift"] = self.source
+        return packed
 
-class Program:
-    """Layers that turn `input` into `output`. They must leave `input` as it is."""
+
+class Program(NamedTuple):
+    """Layers that read rows [0, D), leave those as they are, and write their result to rows [D, 2 D)."""
+
+    layers: list[Layer]
+    rows: int
+
+
+class Builder:
+    """Gives each layer rows of its own. `finished` then makes them share as few as they can."""
 
     def __init__(self, dim: int) -> None:
-        self.rows = 0
-        self.layers: list[Layer] = []
-        self.input = self.allocate(dim)
-        self.output = self.allocate(dim)
+        self.input = Value.of_rows(0, dim)
+        self._layers: list[Layer] = []
+        # A row is left out between layers, so that a run never spans two.
+        self._next = dim + 1
 
-    def allocate(self, size: int) -> Rows:
-        self.rows += size
-        return Rows(self.rows - size, size)
+    def _emit(self, kind: Kind, function: int, source: Value, outputs: int, **rest: object) -> Value:
+        self._layers.append(Layer(kind, function, source, self._next, outputs, **rest))  # type: ignore[arg-type]
+        self._next += outputs + 1
+        return Value.of_rows(self._layers[-1].target, outputs)
 
-    def linear(self, source: Rows, target: Rows, weight: Tensor, bias: Tensor, add: bool = False) -> None:
-        """`weight` is (outputs, inputs). Pass the same tensor at every level and it is packed once."""
-        self.layers.append(Layer(Kind.LINEAR, source, target, add, weight=weight, bias=bias))
+    def map(self, function: Map, value: Value) -> Value:
+        return self._emit(Kind.MAP, function, value, len(value.rows))
 
-    def norm(self, source: Rows, target: Rows, gain: Tensor, bias: Tensor, slope: float) -> None:
-        """LayerNorm with eps 1e-5, then LeakyReLU with a `slope` between 0 and 1."""
-        self.layers.append(Layer(Kind.NORM, source, target, constant=slope, weight=gain, bias=bias))
+    def combine(self, function: Combine, left: Value, right: Value) -> Value:
+        if function in (Combine.ADD, Combine.MULTIPLY) and left.is_constant():
+            left, right = right, left
+        if function is Combine.ADD and (right.is_constant() or np.array_equal(left.rows, right.rows)):
+            return Value(left.rows, left.scale + right.scale, left.shift + right.shift)
+        if function in (Combine.MULTIPLY, Combine.DIVIDE) and right.is_constant():
+            return left.affine(right.shift if function is Combine.MULTIPLY else 1 / right.shift)
+        return self._emit(Kind.COMBINE, function, Value.joined([left, right]), len(left.rows))
 
-    def gate(self, source: Rows, target: Rows) -> None:
-        """The first half of `source` times SiLU of its second half."""
-        self.layers.append(Layer(Kind.GATE, source, target))
+    def sum(self, value: Value, group: int) -> Value:
+        """Of each `group` consecutive features."""
+        return self._emit(Kind.SUM, 0, value, len(value.rows) // group, group=group)
 
-    def affine(
-        self,
-        source: Rows,
-        target: Rows,
-        scale: Tensor,
-        shift: Tensor,
-        add: bool = False,
-        picks: Tensor | None = None,
-    ) -> None:
-        """Each target row from the same row of `source`, or from the one that `picks` names."""
-        self.layers.append(Layer(Kind.AFFINE, source, target, add, weight=scale, bias=shift, indices=picks))
+    def norm(self, function: Norm, value: Value, group: int, eps: float) -> Value:
+        return self._emit(Kind.NORM, function, value, len(value.rows), group=group, constant=eps)
 
-    def pairwise(self, source: Rows, blocks: Tensor, unary: Tensor, indices: Tensor, knee: float) -> Rows:
-        """The gradient of a pairwise energy; ``csrc/cpu/layers.h`` gives the layout of `indices`."""
-        target = self.allocate(source.size)
-        self.allocate(source.size * blocks.shape[-1])
-        self.layers.append(Layer(Kind.PAIRWISE, source, target, False, knee, blocks, unary, indices))
-        return target
+    def linear(self, value: Value, weight: Tensor) -> Value:
+        """`weight` is (outputs, inputs), on the CPU. What is constant in `value` becomes a shift."""
+        live = value.scale != 0
+        run = value.at(live)
+        if len(run.rows) and not run.is_run():
+            run = self.map(Map.COPY, run)
+        offsets = value.shift.copy()
+        offsets[live] = run.shift
+        shift = (
+            np.zeros(len(weight))
+            if not offsets.any()
+            else (weight @ weight.new_tensor(offsets)).double().numpy()
+        )
+        if not live.any():
+            return Value(np.zeros(len(weight), dtype=np.int64), np.zeros(len(weight)), shift)
+        weight = weight if live.all() else weight[:, live]
+        return self._emit(Kind.LINEAR, 0, run, len(weight), weight=weight).affine(1.0, shift)
+
+    def pairwise(self, value: Value, blocks: Tensor, unary: Tensor, indices: Tensor, knee: float) -> Value:
+        """The gradient of a pairwise energy; ``csrc/cpu/layers.h`` gives the layout."""
+        size = len(value.rows)
+        arrays = {"weight": blocks, "bias": unary, "indices": indices}
+        return self._emit(
+            Kind.PAIRWISE, 0, value, size, scratch=size * blocks.shape[-1], constant=knee, **arrays
+        )
+
+    def finished(self, output: Value) -> Program:
+        dim, last = len(output.rows), self._layers[-1] if self._layers else None
+        whole = last is not None and (last.target, last.outputs, last.scratch) == (output.rows[0], dim, 0)
+        if (
+            last is not None
+            and whole
+            and last.kind is Kind.COMBINE
+            and last.function == Combine.ADD
+            and (np.diff(output.rows) == 1).all()
+        ):
+            source = last.source.affine(np.tile(output.scale, 2), np.append(output.shift, np.zeros(dim)))
+            self._layers[-1] = last._replace(source=source)
+        elif not (whole and output.is_run() and not output.shift.any()):
+            self.map(Map.COPY, output)
+        return _packed(self._layers, dim, self._next)
+
+
+def _packed(layers: list[Layer], dim: int, rows: int) -> Program:
+    """Leave out the layers that nothing reads, and put each of the rest in the first rows that are free."""
+    owners = np.full(rows, -1)
+    for number, layer in enumerate(layers):
+        owners[layer.target : layer.target + layer.outputs] = number
+    last_read = {len(layers) - 1: len(layers)}
+    for number in reversed(range(len(layers))):
+        if number in last_read:
+            source = layers[number].source
+            for owner in np.flatnonzero(np.bincount(owners[source.rows[source.scale != 0]] + 1)) - 1:
+                last_read.setdefault(int(owner), number)
+    places, needed, packed = np.arange(rows), 2 * dim, []
+    held: list[tuple[int, int, int]] = []  # first row, end, and the last layer to read them
+    for number, layer in enumerate(layers):
+        if number not in last_read:
+            continue
+        held, first = sorted(block for block in held if block[2] >= number), 2 * dim
+        for start, end, _ in held:
+            if first + layer.outputs + layer.scratch <= start:
+                break
+            first = end
+        first = dim if number == len(layers) - 1 else first
+        held.append((first, first + layer.outputs, last_read[number]))
+        needed = max(needed, first + layer.outputs + layer.scratch)
+        places[layer.target : layer.target + layer.outputs] = np.arange(first, first + layer.outputs)
+        source = layer.source._replace(rows=places[layer.source.rows] * (layer.source.scale != 0))
+        packed.append(layer._replace(source=source, target=first))
+    return Program(packed, needed)

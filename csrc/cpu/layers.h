@@ -1,32 +1,38 @@
-// The layers of the built-in table models, on one panel of trajectories. The workspace is
+// The layers of a traced model, on one panel of trajectories. The workspace is
 // (feature, kPanel) with a trajectory in each lane, so norms and activations need no shuffles.
 #pragma once
 
+#include "functions.h"
 #include "product.h"
 
 namespace {
 
-DG_INLINE void write_row(const DgOp& op, float* to, Float value) {
-    store(to, op.accumulate ? load(to) + value : value);
-}
+// A panel's workspace.
+struct Panel {
+    float* rows;
+    DG_INLINE float* row(int64_t number) const { return rows + number * kPanel; }
+    DG_INLINE Float read(const DgOperand& from, int v) const {
+        return load(row(from.row) + v * kWidth) * from.scale + from.shift;
+    }
+};
 
 template <int Rows>
-void linear_block(const DgOp& op, int64_t first, const float* source, float* target) {
-    Float sums[Rows][2];
-    DG_UNROLL
-    for (int r = 0; r < Rows; ++r) sums[r][0] = sums[r][1] = splat(op.bias[first + r]);
-    // Weights are (inputs, outputs) within each block of rows: see pack_linear.
-    multiply_panel(sums, op.weight + first * op.inputs, 1, Rows, source, op.inputs);
+void linear_block(const DgOp& op, int64_t first, Panel panel) {
+    Float sums[Rows][2] = {};
+    // Weights are (inputs, outputs) within each block of rows, and the inputs are consecutive rows.
+    multiply_panel(sums, op.weight + first * op.inputs, 1, Rows, panel.row(op.source[0].row), op.inputs);
+    float* target = panel.row(op.target + first);
     DG_UNROLL
     for (int r = 0; r < Rows; ++r) {
-        write_row(op, target + (first + r) * kPanel, sums[r][0]);
-        write_row(op, target + (first + r) * kPanel + kWidth, sums[r][1]);
+        store(target + r * kPanel, sums[r][0]);
+        store(target + r * kPanel + kWidth, sums[r][1]);
     }
 }
 
-void linear(const DgOp& op, const float* source, float* target) {
+// Each block of weights serves all of the panels before the next is fetched.
+void linear(const DgOp& op, float* begin, float* end, int64_t stride) {
     for_row_blocks<kLinearRows>(op.outputs, [&](int64_t first, auto size) {
-        linear_block<decltype(size)::value>(op, first, source, target);
+        for (float* rows = begin; rows < end; rows += stride) linear_block<decltype(size)::value>(op, first, {rows});
     });
 }
 
@@ -38,56 +44,84 @@ void pack_linear(const float* weight, int64_t outputs, int64_t inputs, float* pa
     });
 }
 
-// LayerNorm, then LeakyReLU with slope op.constant.
-void norm(const DgOp& op, const float* source, float* target) {
-    const int64_t rows = op.inputs;
-    Float mean[2] = {}, spread[2] = {};
-    for (int64_t i = 0; i < rows; ++i)
-        for (int v = 0; v < 2; ++v) mean[v] += load(source + i * kPanel + v * kWidth);
-    for (int v = 0; v < 2; ++v) mean[v] *= 1.0f / float(rows);
-    for (int64_t i = 0; i < rows; ++i) {
-        for (int v = 0; v < 2; ++v) {
-            const Float centred = load(source + i * kPanel + v * kWidth) - mean[v];
-            spread[v] += centred * centred;
-        }
-    }
-    for (int v = 0; v < 2; ++v) spread[v] = 1.0f / Lanes::root(spread[v] * (1.0f / float(rows)) + 1e-5f);
-    const float slope = op.constant, *gain = op.weight, *bias = op.bias;
-    for (int64_t i = 0; i < rows; ++i) {
-        for (int v = 0; v < 2; ++v) {
-            const Float value = (load(source + i * kPanel + v * kWidth) - mean[v]) * spread[v] * gain[i] + bias[i];
-            const Float leak = value * slope;
-            store(target + i * kPanel + v * kWidth, value > leak ? value : leak);
-        }
-    }
-}
-
-DG_INLINE Float exponential(Float x) {
-    x = x > -80.0f ? x : splat(-80.0f);
-    x = x < 80.0f ? x : splat(80.0f);
-    // Adding 1.5 * 2^23 rounds to an integer, and leaves that integer in the low bits.
-    const Float rounded = x * 1.4426950409f + 12582912.0f;
-    const Float r = x - (rounded - 12582912.0f) * 0.6931471806f;
-    const Float series =
-        1.0f + r * (1.0f + r * (0.5f + r * (1.0f / 6 + r * (1.0f / 24 + r * (1.0f / 120 + r * (1.0f / 720))))));
-    return Lanes::as_float(Lanes::as_bits(series) + (Lanes::as_bits(rounded) << 23));
-}
-
-// The first half of the rows times SiLU of the second half.
-void gate(const DgOp& op, const float* source, float* target) {
-    const int64_t half = int64_t(op.outputs) * kPanel;
-    for (int64_t at = 0; at < half; at += kWidth) {
-        const Float opening = load(source + half + at);
-        store(target + at, load(source + at) * opening / (1.0f + exponential(-opening)));
-    }
-}
-
-// op.index, if not null, names each target row's source row.
-void affine(const DgOp& op, const float* source, float* target) {
+template <class Function>
+DG_INLINE void map_with(const DgOp op, Panel panel, Function function) {
     for (int64_t i = 0; i < op.outputs; ++i) {
-        const float* from = source + (op.index ? op.index[i] : i) * kPanel;
-        for (int64_t lane = 0; lane < kPanel; lane += kWidth)
-            write_row(op, target + i * kPanel + lane, load(from + lane) * op.weight[i] + op.bias[i]);
+        const DgOperand from = op.source[i];
+        DG_UNROLL
+        for (int v = 0; v < 2; ++v) store(panel.row(op.target + i) + v * kWidth, function(panel.read(from, v)));
+    }
+}
+
+void map(const DgOp& op, Panel panel) {
+    switch (op.function) {
+        case DG_COPY: return map_with(op, panel, [](Float x) { return x; });
+        case DG_EXP: return map_with(op, panel, [](Float x) { return exponential(x); });
+        case DG_LOG: return map_with(op, panel, [](Float x) { return logarithm(x); });
+        case DG_SQRT: return map_with(op, panel, [](Float x) { return Lanes::root(x); });
+        case DG_SIN: return map_with(op, panel, [](Float x) { return sine(x); });
+        case DG_SIGMOID: return map_with(op, panel, [](Float x) { return sigmoid(x); });
+        case DG_SILU: return map_with(op, panel, [](Float x) { return x * sigmoid(x); });
+        case DG_SOFTPLUS: return map_with(op, panel, [](Float x) { return softplus(x); });
+        case DG_MISH: return map_with(op, panel, [](Float x) { return mish(x); });
+        case DG_NORMAL_CDF: return map_with(op, panel, [](Float x) { return normal_cdf(x); });
+        case DG_GELU: return map_with(op, panel, [](Float x) { return x * normal_cdf(x); });
+        case DG_GELU_TANH:
+            return map_with(op, panel, [](Float x) { return x * sigmoid(x * (1.5957691216f + 0.0713548163f * x * x)); });
+    }
+}
+
+// The first half of the operands with the second half.
+template <class Function>
+DG_INLINE void combine_with(const DgOp op, Panel panel, Function function) {
+    for (int64_t i = 0; i < op.outputs; ++i) {
+        const DgOperand left = op.source[i], right = op.source[op.outputs + i];
+        DG_UNROLL
+        for (int v = 0; v < 2; ++v)
+            store(panel.row(op.target + i) + v * kWidth, function(panel.read(left, v), panel.read(right, v)));
+    }
+}
+
+void combine(const DgOp& op, Panel panel) {
+    switch (op.function) {
+        case DG_ADD: return combine_with(op, panel, [](Float a, Float b) { return a + b; });
+        case DG_MULTIPLY: return combine_with(op, panel, [](Float a, Float b) { return a * b; });
+        case DG_DIVIDE: return combine_with(op, panel, [](Float a, Float b) { return a / b; });
+        case DG_LARGER: return combine_with(op, panel, [](Float a, Float b) { return larger(a, b); });
+        case DG_SMALLER: return combine_with(op, panel, [](Float a, Float b) { return lesser(a, b); });
+    }
+}
+
+void sum(const DgOp op, Panel panel) {
+    for (int64_t i = 0; i < op.outputs; ++i) {
+        Float total[2] = {};
+        for (int64_t k = i * op.group; k < (i + 1) * op.group; ++k)
+            for (int v = 0; v < 2; ++v) total[v] += panel.read(op.source[k], v);
+        for (int v = 0; v < 2; ++v) store(panel.row(op.target + i) + v * kWidth, total[v]);
+    }
+}
+
+// Scales each group of operands, centred or not, to a mean square of 1. op.constant is added to that square.
+void norm(const DgOp op, Panel panel) {
+    const float share = 1.0f / float(op.group);
+    for (int64_t first = 0; first < op.outputs; first += op.group) {
+        const DgOperand* from = op.source + first;
+        float* target = panel.row(op.target + first);
+        Float mean[2] = {}, power[2] = {};
+        for (int64_t i = 0; op.function == DG_CENTRED && i < op.group; ++i)
+            for (int v = 0; v < 2; ++v) mean[v] += panel.read(from[i], v);
+        for (int v = 0; v < 2; ++v) mean[v] *= share;
+        for (int64_t i = 0; i < op.group; ++i) {
+            const DgOperand own = from[i];
+            for (int v = 0; v < 2; ++v) {
+                const Float centred = panel.read(own, v) - mean[v];
+                store(target + i * kPanel + v * kWidth, centred);
+                power[v] += centred * centred;
+            }
+        }
+        for (int v = 0; v < 2; ++v) power[v] = 1.0f / Lanes::root(power[v] * share + op.constant);
+        for (float* at = target; at < target + op.group * kPanel; at += kPanel)
+            for (int v = 0; v < 2; ++v) store(at + v * kWidth, load(at + v * kWidth) * power[v]);
     }
 }
 
@@ -98,14 +132,15 @@ constexpr int kBasis = 4, kUnaryPowers = 8;
 // Each variable has two runs of blocks: whole ones, and those that are zero but for their linear term.
 // op.weight holds the (kBasis, kBasis) blocks, and op.bias each variable's 2 + kUnaryPowers terms.
 // The kBasis dim rows after the target's hold the basis functions.
-void pairwise(const DgOp& op, const float* source, float* target) {
+void pairwise(const DgOp op, Panel panel) {
+    float* target = panel.row(op.target);
     const int64_t dim = op.outputs;
     const int32_t *starts = op.index, *neighbours = op.index + 2 * dim + 1;
     const float knee2 = op.constant * op.constant;
     float* basis = target + dim * kPanel;
     for (int64_t i = 0; i < dim; ++i) {
         for (int64_t lane = 0; lane < kPanel; lane += kWidth) {
-            const Float x = load(source + i * kPanel + lane);
+            const Float x = panel.read(op.source[i], int(lane / kWidth));
             const Float inverse = inverse_root(x * x + knee2), t = x * inverse;
             store(target + i * kPanel + lane, inverse);
             float* row = basis + i * kBasis * kPanel + lane;
@@ -127,7 +162,7 @@ void pairwise(const DgOp& op, const float* source, float* target) {
         DG_UNROLL
         for (int v = 0; v < 2; ++v) {
             const int64_t at = i * kPanel + v * kWidth;
-            const Float x = load(source + at), inverse = load(target + at), t = x * inverse;
+            const Float x = load(basis + i * kBasis * kPanel + v * kWidth), inverse = load(target + at), t = x * inverse;
             // Horner's rule for the derivative in t, in which t^p has the coefficient of power p.
             Float slope = {};
             DG_UNROLL
@@ -141,15 +176,21 @@ void pairwise(const DgOp& op, const float* source, float* target) {
     }
 }
 
-void run_op(const DgOp& op, float* workspace) {
-    const float* source = workspace + int64_t(op.source) * kPanel;
-    float* target = workspace + int64_t(op.target) * kPanel;
-    switch (op.kind) {
-        case DG_OP_LINEAR: return linear(op, source, target);
-        case DG_OP_NORM: return norm(op, source, target);
-        case DG_OP_GATE: return gate(op, source, target);
-        case DG_OP_AFFINE: return affine(op, source, target);
-        case DG_OP_PAIRWISE: return pairwise(op, source, target);
+// Beyond this many weights, a matrix costs more to fetch than its panels do.
+constexpr int64_t kLargeMatrix = 1 << 16;
+
+// On each of the panels from `begin` to `end`.
+void run_op(const DgOp& op, float* begin, float* end, int64_t stride) {
+    if (op.kind == DG_OP_LINEAR && int64_t(op.inputs) * op.outputs > kLargeMatrix) return linear(op, begin, end, stride);
+    for (float* rows = begin; rows < end; rows += stride) {
+        switch (op.kind) {
+            case DG_OP_LINEAR: linear(op, rows, rows + stride, stride); break;
+            case DG_OP_MAP: map(op, {rows}); break;
+            case DG_OP_COMBINE: combine(op, {rows}); break;
+            case DG_OP_SUM: sum(op, {rows}); break;
+            case DG_OP_NORM: norm(op, {rows}); break;
+            case DG_OP_PAIRWISE: pairwise(op, {rows}); break;
+        }
     }
 }
 

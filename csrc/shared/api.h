@@ -62,12 +62,25 @@ typedef struct {
     int64_t count;
 } DgFold;
 
-enum { DG_OP_LINEAR = 0, DG_OP_NORM = 1, DG_OP_GATE = 2, DG_OP_AFFINE = 3, DG_OP_PAIRWISE = 4 };
+enum { DG_OP_LINEAR, DG_OP_MAP, DG_OP_COMBINE, DG_OP_SUM, DG_OP_NORM, DG_OP_PAIRWISE };
+enum {
+    DG_COPY, DG_EXP, DG_LOG, DG_SQRT, DG_SIN, DG_SIGMOID, DG_SILU, DG_SOFTPLUS, DG_MISH, DG_NORMAL_CDF, DG_GELU,
+    DG_GELU_TANH
+};
+enum { DG_ADD, DG_MULTIPLY, DG_DIVIDE, DG_LARGER, DG_SMALLER };
+enum { DG_RMS, DG_CENTRED };
 
-/* One layer of a table model. source and target are first rows in a tile's workspace. */
+/* scale * (a row of a tile's workspace) + shift. */
 typedef struct {
-    int32_t kind, source, target, inputs, outputs, accumulate;
+    int32_t row;
+    float scale, shift;
+} DgOperand;
+
+/* One layer. It reads `inputs` operands, and writes `outputs` rows from `target` on. */
+typedef struct {
+    int32_t kind, function, target, inputs, outputs, group;
     float constant;
+    const DgOperand* source;
     const float* weight;
     const float* bias;
     const int32_t* index;

@@ -1,6 +1,7 @@
 """Models that take a condition."""
 
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,33 @@ from .wrapper import Wrapper
 
 class Slot(str):
     """The name of the buffer that holds a tensor of a condition."""
+
+
+class AnchorsOfRows:
+    """While a model is called, tells the conditions inside it which of `count` anchors its rows belong to."""
+
+    def __init__(self, anchors: Tensor | None, count: int) -> None:
+        self._anchors, self._count, self.was_asked = anchors, count, False
+
+    def __enter__(self) -> "AnchorsOfRows":
+        self._token = _ANCHORS.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _ANCHORS.reset(self._token)
+
+    def picked(self, condition: Tensor, rows: int) -> Tensor:
+        if len(condition) != self._count:
+            raise ValueError(
+                f"a condition's first axis must have length 1, or one entry for each of the {self._count} "
+                f"anchors, but one has shape {tuple(condition.shape)}: add that axis with [None]"
+            )
+        self.was_asked = True
+        own = condition[:1] if self._anchors is None else condition[self._anchors]
+        return own.repeat_interleave(rows // len(own), dim=0)
+
+
+_ANCHORS: ContextVar[AnchorsOfRows | None] = ContextVar("anchors", default=None)
 
 
 class Conditioned(Wrapper):
@@ -27,11 +55,6 @@ class Conditioned(Wrapper):
             value = torch.from_numpy(value.copy())
         if not isinstance(value, Tensor):
             return value
-        if value.ndim and len(value) != 1:
-            raise ValueError(
-                f"a condition holds for all rows, so its first axis must have length 1, but one has shape "
-                f"{tuple(value.shape)}: add that axis with [None], or keep one row with [:1]"
-            )
         slot = Slot(f"condition_{len(self._buffers)}")
         self.register_buffer(str(slot), value.detach().clone())
         return slot
@@ -42,6 +65,9 @@ class Conditioned(Wrapper):
                 return value
             tensor = self.get_buffer(value)
             tensor = tensor.to(x.device, x.dtype if tensor.is_floating_point() else None)
+            if tensor.ndim and len(tensor) != 1:
+                own = _ANCHORS.get() or AnchorsOfRows(torch.arange(len(x), device=x.device), len(x))
+                return own.picked(tensor, len(x))
             # Copied, since a model may view its arguments or write to them.
             return tensor.expand(len(x), *tensor.shape[1:]).clone(memory_format=torch.contiguous_format)
 
@@ -66,9 +92,9 @@ def conditioned(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> nn.M
     ----------
     model : callable
     *args, **kwargs
-        One condition for all rows. A tensor or array, also inside a dict, list or tuple, has no axes or a
-        first axis of length 1. It is repeated for each row, on the device of `x` and, if it holds floats,
-        in the type of `x`. Other values are passed as they are.
+        A tensor or array, also inside a dict, list or tuple, holds for all rows if it has no axes or a first
+        axis of length 1. Otherwise that axis has an entry for each anchor. It goes to the device of `x` and,
+        if it holds floats, takes the type of `x`. Other values are passed as they are.
 
     Returns
     -------

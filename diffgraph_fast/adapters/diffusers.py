@@ -10,11 +10,18 @@ from torch import Tensor, nn
 from ..schedule import Schedule
 from .continuous import noise_levels
 from .denoiser import from_denoiser
+from .velocity import Velocity
 from .wrapper import Wrapper
 
 _DIFFUSERS_PREDICTIONS = {"epsilon": "eps", "sample": "x0", "v_prediction": "v"}
 # Their models are distilled to jump to a sample, so they no longer predict a mean.
-_DISTILLED_SCHEDULERS = ("LCMScheduler", "TCDScheduler")
+_DISTILLED_SCHEDULERS = (
+    "LCMScheduler",
+    "TCDScheduler",
+    "FlowMatchLCMScheduler",
+    "FlowMapEulerDiscreteScheduler",
+    "PiflowScheduler",
+)
 
 
 class Diffusers(Wrapper):
@@ -64,7 +71,7 @@ def from_diffusers(model_or_pipeline: Any, scheduler: Any = None) -> nn.Module:
         Of a pipeline, the `unet` or `transformer` is used. A latent model's rows are latents.
     scheduler : diffusers scheduler, optional
         By default the pipeline's. Only the process that the model was trained on is read from it.
-        Levels are its training timesteps or, for an EDM scheduler, those of `from_denoiser`.
+        Levels are its training timesteps or, for an EDM or flow-matching scheduler, those of `from_denoiser`.
 
     Returns
     -------
@@ -84,6 +91,14 @@ def from_diffusers(model_or_pipeline: Any, scheduler: Any = None) -> nn.Module:
     kind = config.get("prediction_type", "epsilon")
     if name in _DISTILLED_SCHEDULERS:
         raise ValueError(f"{name} is for distilled models, which have no score: use the original model")
+    if name.startswith("FlowMatch") or kind == "flow_prediction":
+        # Flux and its kin multiply the time by 1000 themselves.
+        duration = (
+            1
+            if type(model).__name__.startswith(("Flux", "Chroma", "QwenImage"))
+            else config["num_train_timesteps"]
+        )
+        return Velocity(Diffusers(model), int(bool(config.get("invert_sigmas"))), None, duration)
     if hasattr(scheduler, "precondition_outputs"):
         noise = noise_levels(None, config["sigma_min"], config["sigma_max"])
         return from_denoiser(Preconditioned(model, scheduler), noise=noise)
@@ -94,8 +109,8 @@ def from_diffusers(model_or_pipeline: Any, scheduler: Any = None) -> nn.Module:
         or config.get("timestep_type") == "continuous"
     ):
         raise ValueError(
-            f"this {name} describes neither a DDPM process with epsilon, sample or v prediction, nor an EDM "
-            "process: write the model as a denoiser D(x, sigma), and use from_denoiser"
+            f"this {name} describes no DDPM process with epsilon, sample or v prediction, no EDM process and "
+            "no flow: write the model as a denoiser D(x, sigma), and use from_denoiser"
         )
     signal = scheduler.alphas_cumprod.cpu().double().numpy().copy()
     if config.get("rescale_betas_zero_snr"):

@@ -63,7 +63,7 @@ def sample(
     if not isinstance(shape, Sequence) or not shape:
         raise TypeError(f"shape must be the shape of one row, such as (20,) or (1, 28, 28), not {shape!r}")
     shape = tuple(check_integer("a length in shape", length, 1) for length in shape)
-    caller = Caller(model, torch.empty(0, device=device), shape, schedule, prediction)
+    caller = Caller(model, torch.empty(n, 0, device=device), shape, schedule, prediction)
     schedule = caller.schedule
     # A last level with mu = 0 has no score. The one before it is noise in all but name.
     top = int(np.isfinite(schedule.variance).sum()) - 1
@@ -81,8 +81,9 @@ def sample(
         for first in range(0, n, batch_size):
             x, key = rows[first : first + batch_size], NoiseKey(seed, top, 0, 0, first)
             kernels.step(x[None], None, None, start, key)
+            own = torch.arange(first, first + len(x), device=x.device)
             for number, (level, step) in enumerate(zip(plan.model_levels, plan.steps[1:], strict=True), 1):
-                kernels.step(x[None], caller(x, level), None, step, key._replace(step=number))
+                kernels.step(x[None], caller(x, level, own), None, step, key._replace(step=number))
                 bar.update(len(x))
             if not is_finite(x):
                 raise FloatingPointError(

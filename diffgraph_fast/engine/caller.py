@@ -8,18 +8,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..adapters.condition import AnchorsOfRows, Conditioned
 from ..helpers.checks import check_choice
 from ..schedule import Schedule
 from .plan import PREDICTIONS
+from .unwrap import layers_of, reachable_modules
 
 Model = Callable[[Tensor, Tensor], Tensor]
 
 
 def _weights(model: Model) -> Tensor | None:
-    if not isinstance(model, nn.Module):
-        return None
-    tensors = itertools.chain(model.parameters(), model.buffers())
+    """A condition is no weight: it follows the rows."""
+    owners = (getattr(layer, "__self__", layer) for layer in layers_of(model))
+    module = next((owner for owner in owners if isinstance(owner, nn.Module)), nn.Module())
+    holders = (part for part in module.modules() if not isinstance(part, Conditioned))
+    tensors = itertools.chain(module.parameters(), *(part.buffers(recurse=False) for part in holders))
     return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+
+
+def _declared(model: Model, name: str, is_valid: Callable[[Any], bool]) -> Any:
+    """The model's own attribute, or a valid one from inside a wrapper."""
+    inner = (getattr(layer, name, None) for layer in layers_of(model))
+    return getattr(model, name, None) or next(filter(is_valid, inner), None)
 
 
 class Caller:
@@ -38,15 +48,20 @@ class Caller:
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be callable as model(x, t), not a {type(model).__name__}")
+        own_schedule = _declared(model, "schedule", lambda value: isinstance(value, Schedule))
+        self.declares_schedule = schedule is None and own_schedule is not None
         if schedule is None:
-            schedule = getattr(model, "schedule", None)
-        if schedule is None:
-            schedule = Schedule.linear()
+            schedule = Schedule.linear() if own_schedule is None else own_schedule
         if not isinstance(schedule, Schedule):
             raise TypeError(f"schedule must be a diffgraph_fast.Schedule, not a {type(schedule).__name__}")
-        self.prediction = getattr(model, "prediction", "eps") if prediction is None else prediction
+        own_prediction = _declared(
+            model, "prediction", lambda value: isinstance(value, str) and value in PREDICTIONS
+        )
+        self.prediction = (own_prediction or "eps") if prediction is None else prediction
         check_choice("prediction", self.prediction, PREDICTIONS)
         self.model, self.schedule, self.shape = model, schedule, shape
+
+        self._anchors, self.has_own_conditions = len(data), False
 
         example = _weights(model)
         if example is None:
@@ -56,20 +71,30 @@ class Caller:
         if self.device.type == "mps":
             raise ValueError("moments are kept in float64, which mps devices lack: move the model to the CPU")
 
-    def __call__(self, x: Tensor, level: int) -> Tensor:
-        """The model's output at `x`, (rows, D), in the same shape."""
-        # A copy, since a model may write to its input or return it.
-        return self._output(x.to(self.dtype, copy=True), level)
+    def __call__(self, x: Tensor, level: int, anchors: Tensor | None = None) -> Tensor:
+        """The model's output at `x`, (rows, D), in the same shape.
 
-    def around(self, centres: Tensor, scale: float, offsets: Tensor, level: int) -> Tensor:
+        `anchors` is the number of each row's anchor, by default the first.
+        """
+        return self.differentiable(x, level, anchors).detach()
+
+    def differentiable(self, x: Tensor, level: int, anchors: Tensor | None) -> Tensor:
+        # A copy, since a model may write to its input or return it.
+        return self._output(x.to(self.dtype, copy=True), level, anchors)
+
+    def around(self, centres: Tensor, first_anchor: int, scale: float, offsets: Tensor, level: int) -> Tensor:
         """The output, (A S, D), at `scale` times `centres`, (A, D), plus `offsets`, (A, S, D)."""
         wide = torch.promote_types(self.dtype, offsets.dtype)
         x = torch.add(offsets, centres[:, None].to(wide), alpha=scale)
-        return self._output(x.flatten(0, 1).to(self.dtype), level)
+        anchors = torch.arange(first_anchor, first_anchor + len(centres), device=x.device)
+        return self._output(x.flatten(0, 1).to(self.dtype), level, anchors).detach()
 
-    def _output(self, x: Tensor, level: int) -> Tensor:
+    def _output(self, x: Tensor, level: int, anchors: Tensor | None) -> Tensor:
+        """The rows are shared out evenly among `anchors`, in order."""
         batch = x.view(len(x), *self.shape)
-        output = self.model(batch, torch.full((len(x),), level, dtype=torch.long, device=x.device))
+        with AnchorsOfRows(anchors, self._anchors) as known:
+            output = self.model(batch, torch.full((len(x),), level, dtype=torch.long, device=x.device))
+        self.has_own_conditions |= known.was_asked
         if not isinstance(output, Tensor) or not output.is_floating_point():
             found = f"a {output.dtype} tensor" if isinstance(output, Tensor) else f"a {type(output).__name__}"
             hint = " (wrap a diffusers model with diffgraph_fast.from_diffusers)" * hasattr(output, "sample")
@@ -81,12 +106,12 @@ class Caller:
                 f"the model returned shape {tuple(output.shape)} on {output.device} for an input of shape "
                 f"{tuple(batch.shape)} on {x.device}, at level {level}: the two must match"
             )
-        return output.detach().reshape(x.shape)
+        return output.reshape(x.shape)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """Eval mode with no gradients. Every module's mode and torch's random state are put back."""
-        modules = list(self.model.modules()) if isinstance(self.model, nn.Module) else []
+        modules = reachable_modules(self.model)
         modes = [module.training for module in modules]
         gpus = [self.device] if self.device.type == "cuda" else []
         try:

@@ -50,7 +50,11 @@ class LevelCheckpoint:
         self.has_floors = True  # version 1 kept none
         self._folder.mkdir(parents=True, exist_ok=True)
         # A plain function shows no weights, so it is known by what it returns.
-        self._probe = caller(anchors[:4], identity["levels"][-1]).float().cpu()
+        self._probe = (
+            caller(anchors[:4], identity["levels"][-1], torch.arange(len(anchors[:4]), device=anchors.device))
+            .float()
+            .cpu()
+        )
         self._tolerance = _PROBE_TOLERANCE.get(caller.dtype, _HALF_PROBE_TOLERANCE)
         self._has_energy = has_energy(caller.model)
 

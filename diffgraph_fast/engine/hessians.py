@@ -14,9 +14,9 @@ from ..kernels.interface import Finish
 from ..kernels.registry import get_backend
 from ..schedule import Schedule
 from .caller import Caller, Model
-from .job import check_result, checked_levels, prepared, run_levels
+from .job import check_result, checked_levels, engine_for, prepared, run_levels
 from .pairs import checked_pairs, distinct_entries
-from .sampler import Sampler, Settings
+from .sampler import Settings
 from .stats import HessianStats
 
 
@@ -36,6 +36,7 @@ def hessian_stats(
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
     distributed: bool = False,
+    check: bool = True,
 ) -> HessianStats:
     """Statistics over anchors of the Hessian of the log density, at each of several noise levels.
 
@@ -51,8 +52,9 @@ def hessian_stats(
         By default ``model.schedule``, or else ``Schedule.linear(0.001, 0.2, 500)``.
     prediction : {"eps", "x0", "v", "score"}, optional
         What the model returns. By default ``model.prediction``, or else ``"eps"``.
-    sampler : {"midpoint", "euler", "ddpm"}
-        The last two take a step at every level, and are biased at low levels.
+    sampler : {"midpoint", "euler", "ddpm", "autograd"}
+        ``"euler"`` and ``"ddpm"`` take a step at every level, and are biased at low levels. ``"autograd"`` is
+        the symmetrised Jacobian of the score. It runs no trajectories, and ignores the next two arguments.
     variance_reduction : bool
         Use the injected noise as a control variate.
     n_trajectories : int, optional
@@ -70,6 +72,8 @@ def hessian_stats(
         A folder that keeps each finished level. The same call resumes from it.
     distributed : bool
         Share the anchors out over the `torch.distributed` workers, each of which makes this same call.
+    check : bool
+        Run a cheap form of `check_model` first, and warn of what it finds.
 
     Returns
     -------
@@ -78,7 +82,9 @@ def hessian_stats(
     caller, rows = prepared(model, "anchors", anchors, schedule, prediction)
     settings = Settings.resolve(rows.shape[1], sampler, variance_reduction, n_trajectories, seed)
     return HessianStats(
-        **run_levels(caller, rows, levels, settings, backend, memory_limit, progress, checkpoint, distributed)
+        **run_levels(
+            caller, rows, levels, settings, backend, memory_limit, progress, checkpoint, distributed, check
+        )
     )
 
 
@@ -129,7 +135,7 @@ def sampled_at(
         shape = [count, len(positions)]
 
     with caller.evaluating():
-        engine = Sampler(
+        engine = engine_for(settings)(
             caller, kernels, settings, levels, rows, 4 * math.prod(shape), False, memory_limit, entries
         )
         (plan,), result, done = engine.plans, rows.new_empty(shape), 0

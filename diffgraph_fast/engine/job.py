@@ -17,9 +17,10 @@ from ..kernels.finish import fold_plainly, mirror_lower
 from ..kernels.interface import Fold, NoiseKey, Step
 from ..kernels.registry import get_backend
 from ..schedule import Schedule
+from .autograd import Jacobians
 from .caller import Caller, Model
+from .checking.warning import warn_of_trouble
 from .checkpoint import LevelCheckpoint, job_identity
-from .plan import Plan
 from .sampler import Sampler, Settings
 from .workers import Workers
 
@@ -53,6 +54,10 @@ def checked_levels(schedule: Schedule, levels: Iterable[int] | None) -> tuple[in
     return checked
 
 
+def engine_for(settings: Settings) -> type[Sampler | Jacobians]:
+    return Jacobians if settings.sampler == "autograd" else Sampler
+
+
 def run_levels(
     caller: Caller,
     rows: Tensor,
@@ -63,6 +68,7 @@ def run_levels(
     progress: bool | None,
     checkpoint: PathLike | None,
     distributed: bool,
+    check: bool,
     pairs: Tensor | None = None,
 ) -> dict[str, Any]:
     """The fields of `HessianStats`. With `pairs`, as `Moments` takes them, its arrays are (M, E)."""
@@ -77,7 +83,11 @@ def run_levels(
     with caller.evaluating():
         # Listed pairs are copied once more, into the caller's order.
         result_bytes = (4 if pairs is None else 8) * math.prod(shape)
-        engine = Sampler(caller, kernels, settings, levels, rows, result_bytes, True, memory_limit, pairs)
+        engine = engine_for(settings)(
+            caller, kernels, settings, levels, rows, result_bytes, True, memory_limit, pairs
+        )
+        if check and leading:
+            warn_of_trouble(caller, rows, levels, settings, math.prod(engine.tile), stacklevel=4)
         results = rows.new_empty(shape)
         identity = (
             job_identity(caller, rows, settings, levels, pairs) if workers or checkpoint is not None else {}
@@ -111,14 +121,15 @@ def run_levels(
         "levels": levels,
         "noise": caller.schedule.noise(levels),
         "backend": kernels.name,
-        "fused": engine.fused is not None,
+        "fused": engine.why_not_fused is None,
+        "why_not_fused": engine.why_not_fused,
         "n_anchors": count,
         "n_trajectories": settings.n_trajectories,
     }
 
 
 def _fold_level(
-    engine: Sampler, plan: Plan, clean: Tensor, share: slice, advance: Callable[[int], object]
+    engine: Sampler | Jacobians, plan: Any, clean: Tensor, share: slice, advance: Callable[[int], object]
 ) -> Fold:
     schedule, points = engine.caller.schedule, clean.clone()
     noising = Step(float(schedule.mu[plan.level]), 0.0, float(schedule.sigma[plan.level]))

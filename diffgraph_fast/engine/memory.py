@@ -1,14 +1,18 @@
 """How many anchors and trajectories to work on at once."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 
+from ..helpers.checks import check_integer
 from ..helpers.room import free_bytes, size_text
 from ..helpers.trouble import Terms, TooLargeError
 from ..kernels.interface import Control
 from .control import PROBES
+
+Result = TypeVar("Result")
 
 _MIB = 2**20
 _SHARE_OF_FREE = 0.7
@@ -49,7 +53,11 @@ def anchor_bytes(
 
 def spare_bytes(footprint: Footprint, memory_limit: int | None, device: torch.device) -> int:
     """What is left for tiles. Refuses a job for which that is not even one trajectory of one anchor."""
-    limit = int(_SHARE_OF_FREE * free_bytes(device)) if memory_limit is None else memory_limit
+    limit = (
+        int(_SHARE_OF_FREE * free_bytes(device))
+        if memory_limit is None
+        else check_integer("memory_limit", memory_limit, 1)
+    )
     needed = sum(footprint)
     if needed > limit:
         source = "memory_limit is" if memory_limit else "the default memory_limit, from what is free, is"
@@ -85,3 +93,20 @@ def choose_tile(footprint: Footprint, spare: int, whole: Tile, device: torch.dev
 def is_out_of_memory(error: BaseException) -> bool:
     # torch's CPU allocator raises a plain RuntimeError.
     return isinstance(error, torch.cuda.OutOfMemoryError | MemoryError) or "DefaultCPUAllocator" in str(error)
+
+
+class Tiled(Protocol):
+    tile: Tile
+
+
+def shrinking(engine: Tiled, work: Callable[[], Result]) -> Result:
+    """Repeat `work` with smaller tiles while memory runs out. Keyed noise keeps the result the same."""
+    while True:
+        try:
+            return work()
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            if engine.tile == (1, 1):
+                raise MemoryError(f"out of memory even for one trajectory at a time: {error}") from error
+            engine.tile = engine.tile.halved()

@@ -36,6 +36,7 @@ def pair_stats(
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
     distributed: bool = False,
+    check: bool = True,
 ) -> PairStats:
     """`hessian_stats` for listed pairs only, in time and memory that grow as D + P.
 
@@ -59,7 +60,17 @@ def pair_stats(
     settings = Settings.resolve(dim, sampler, variance_reduction, n_trajectories, seed)
     entries, positions = (torch.from_numpy(array).to(rows.device) for array in distinct_entries(given, dim))
     fields = run_levels(
-        caller, rows, levels, settings, backend, memory_limit, progress, checkpoint, distributed, entries
+        caller,
+        rows,
+        levels,
+        settings,
+        backend,
+        memory_limit,
+        progress,
+        checkpoint,
+        distributed,
+        check,
+        entries,
     )
     diagonal = fields["mean"][:, :dim].clone()
     fields.update({name: value[:, positions] for name, value in fields.items() if isinstance(value, Tensor)})

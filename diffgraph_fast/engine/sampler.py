@@ -3,22 +3,22 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..helpers.checks import check_choice, check_integer, check_seed
+from ..kernels.cpu import FusedModel
 from ..kernels.finish import finished
 from ..kernels.interface import Backend, Control, Finish, Moments, NoiseKey, Step
+from ..models.base import ScoreModel
 from . import control as controls
 from .activations import activation_bytes
 from .caller import Caller
 from .fusion import fuse
-from .memory import Footprint, Tile, anchor_bytes, choose_tile, is_out_of_memory, spare_bytes
+from .memory import Footprint, Tile, anchor_bytes, choose_tile, shrinking, spare_bytes
 from .plan import SAMPLERS, Plan, make_plan
-
-Result = TypeVar("Result")
 
 # Above this the regression's D^3 solve and its need for 4 D trajectories cost more than they gain.
 _MAX_REGRESSION_DIM = 256
@@ -26,6 +26,8 @@ _MAX_DEFAULT_REGRESSION_DIM = 64
 _MIN_CONTROLLED_TRAJECTORIES = 8
 # Above this a point is mostly noise, which its trajectories must cancel, so it cannot be kept apart.
 _MAX_VARIANCE_APART = 1e4
+# For each level of the model.
+_CALLS_WORTH_TRACING = 512
 # Keeps a native call under a second or so, and with that Ctrl-C prompt.
 _MAX_FUSED_CALLS = 2**18
 # The reference's Philox works in int64 and float64, and the GPU backends keep partial sums.
@@ -46,6 +48,8 @@ class Settings:
         cls, dim: int, sampler: str, variance_reduction: bool, n_trajectories: int | None, seed: int
     ) -> "Settings":
         check_choice("sampler", sampler, SAMPLERS)
+        if sampler == "autograd":
+            return cls(sampler, "none", 0, check_seed(seed))
         if n_trajectories is None:
             controlled = 448 if dim <= _MAX_DEFAULT_REGRESSION_DIM else 256
             n_trajectories = controlled if variance_reduction else 5000
@@ -81,16 +85,14 @@ class Sampler:
             make_plan(caller.schedule, k, settings.sampler, caller.prediction, settings.n_trajectories)
             for k in levels
         ]
-        if memory_limit is not None:
-            memory_limit = check_integer("memory_limit", memory_limit, 1)
-        apart = caller.schedule.variance[max(levels)] <= _MAX_VARIANCE_APART
-        self.fused = fuse(caller, backend, points, levels[0]) if apart else None
+        fused = self._fused(points)
+        self.fused, self.why_not_fused = (None, fused) if isinstance(fused, str) else (fused, None)
 
         count, dim = points.shape
         per_row = dim * (8 + _SCRATCH_BYTES_PER_ELEMENT.get(backend.name, 0))
         max_rows = max(_MAX_FUSED_CALLS // max(len(plan.steps) for plan in self.plans), 1)
         if self.fused is None:
-            per_row += 4 * dim + activation_bytes(caller, points[0], levels[0])
+            per_row += 4 * dim + activation_bytes(partial(caller, level=levels[0]), points[0])
             max_rows = 2**32
         self.entries = (dim, dim) if self.pairs is None else (len(self.pairs),)
         native_finish = folding and backend.name != "reference" and self.pairs is None
@@ -105,6 +107,16 @@ class Sampler:
         self.tile = choose_tile(
             footprint, spare, Tile(count, settings.n_trajectories), points.device, max_rows
         )
+
+    def _fused(self, points: Tensor) -> FusedModel | str:
+        schedule = self.caller.schedule
+        if schedule.variance[max(plan.level for plan in self.plans)] > _MAX_VARIANCE_APART:
+            return "a level is almost pure noise"
+        visited = {level for plan in self.plans for level in plan.model_levels}
+        calls = len(points) * sum(map(self.calls_per_point, self.plans))
+        if calls < _CALLS_WORTH_TRACING * len(visited) and not isinstance(self.caller.model, ScoreModel):
+            return "the job is too small to repay tracing"
+        return fuse(self.caller, self.backend, points, visited)
 
     def calls_per_point(self, plan: Plan) -> int:
         return self.settings.n_trajectories * len(plan.model_levels)
@@ -121,7 +133,7 @@ class Sampler:
         key = NoiseKey(self.settings.seed, plan.level, 0, first_anchor)
         curvature = None
         if self.settings.control != "none":
-            curvature = self._shrinking(lambda: self._curvatures(plan, points, key))
+            curvature = shrinking(self, lambda: self._curvatures(plan, points, key))
         done = 0
 
         def next_block() -> Finish:
@@ -132,22 +144,10 @@ class Sampler:
             )
 
         while done < len(points):
-            finish = self._shrinking(next_block)
+            finish = shrinking(self, next_block)
             consume(finish)
             done += len(finish.xx)
             del finish
-
-    def _shrinking(self, work: Callable[[], Result]) -> Result:
-        """Repeat `work` with smaller tiles while memory runs out. Keyed noise keeps the result the same."""
-        while True:
-            try:
-                return work()
-            except (RuntimeError, MemoryError) as error:
-                if not is_out_of_memory(error):
-                    raise
-                if self.tile == (1, 1):
-                    raise MemoryError(f"out of memory even for one trajectory at a time: {error}") from error
-                self.tile = self.tile.halved()
 
     def _curvatures(self, plan: Plan, points: Tensor, key: NoiseKey) -> Tensor:
         """Each point has its own probe, keyed like its trajectories, so that tiles and workers agree."""
@@ -215,7 +215,9 @@ class Sampler:
             return x, control
         share = 1.0
         for number, step in enumerate(steps):
-            output = self.caller.around(points, share, x, levels[number - 1]) if number else None
+            output = (
+                self.caller.around(points, key.first_anchor, share, x, levels[number - 1]) if number else None
+            )
             own = None if weights is None else weights[number]
             self.backend.step(x, output, control, step, key._replace(step=key.step + number), own)
             share *= step.a

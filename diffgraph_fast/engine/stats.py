@@ -48,6 +48,8 @@ class HessianStats:
         The backend that ran.
     fused : bool
         Whether the model, too, ran inside the C++ kernels.
+    why_not_fused : str or None
+        What stood in the way of that.
     n_anchors, n_trajectories : int
     """
 
@@ -61,6 +63,7 @@ class HessianStats:
     n_anchors: int
     n_trajectories: int
     floor: Tensor | None = None
+    why_not_fused: str | None = None
 
     def save(self, path: storage.PathLike) -> None:
         """Write a safetensors file, atomically, that `load_stats` reads."""
@@ -81,7 +84,7 @@ class PairStats:
     mean_abs, std_abs, mean, floor : float32 tensors of shape (M, P)
     diagonal : float32 tensor of shape (M, D)
         The mean of H_ii, which sets the scale that a pair is judged on.
-    levels, noise, backend, fused, n_anchors, n_trajectories
+    levels, noise, backend, fused, why_not_fused, n_anchors, n_trajectories
         As in `HessianStats`.
     """
 
@@ -97,6 +100,7 @@ class PairStats:
     fused: bool
     n_anchors: int
     n_trajectories: int
+    why_not_fused: str | None = None
 
     def save(self, path: storage.PathLike) -> None:
         """Write a safetensors file, atomically, that `load_stats` reads."""

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.program import Program
 from ..schedule import Schedule
-from .base import TableModel
+from .base import ScoreModel
 from .mlp import GatedMlp
 from .pairwise import PairwiseEnergy
 
@@ -23,7 +22,7 @@ class Frame(NamedTuple):
     fade: Tensor  # (B, 1): 1 in the trained range, and falling like the signal's share beyond it
 
 
-class CompactScore(TableModel):
+class CompactScore(ScoreModel):
     """The score of standardised noisy rows u is ``-u + pairwise(u, t) + mlp(u, t)``.
 
     It is trained on levels up to `max_level`. Above that the corrections fade, as dependence does.
@@ -58,7 +57,6 @@ class CompactScore(TableModel):
         self.register_buffer("std", torch.ones(self.dim))
         self.register_buffer("mu", torch.tensor(schedule.mu).float(), persistent=False)
         self.register_buffer("sigma", torch.tensor(schedule.sigma).float(), persistent=False)
-        self._layout = self.current_layout()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -67,7 +65,6 @@ class CompactScore(TableModel):
                 links=None if self.pairwise is None else len(self.pairwise.pairs), columns=None
             )
             self.register_buffer("columns", torch.arange(self.dim, device=self.mean.device), persistent=False)
-            self._layout = self.current_layout()
 
     def coupled_pairs(self) -> Tensor:
         """(P, 2): the distinct pairs i < j that the model links directly."""
@@ -93,27 +90,5 @@ class CompactScore(TableModel):
             slope = slope - frame.fade * self.pairwise(standard, frame.time)
         if self.mlp is not None:
             correction = frame.fade * self.mlp(standard[:, self.columns], frame.time)
-            slope = slope.index_add(1, self.columns, -correction)
+            slope = slope.index_copy(1, self.columns, slope[:, self.columns] - correction.to(slope))
         return (slope * (frame.sigma / frame.spread)).view(x.shape)
-
-    def describe(self, level: int) -> Program:
-        frame = self.frame(torch.tensor([level]))
-        gain, zeros = (frame.sigma / frame.spread)[0], torch.zeros(self.dim)
-        program = Program(self.dim)
-        standard = program.allocate(self.dim)
-        program.affine(program.input, standard, 1 / frame.spread[0], -(frame.centre / frame.spread)[0])
-        program.affine(standard, program.output, gain, zeros)
-        weight = -frame.fade[0] * gain
-        if self.pairwise is not None:
-            correction = self.pairwise.describe(program, standard, frame.time)
-            program.affine(correction, program.output, weight, zeros, add=True)
-        if self.mlp is not None:
-            count = len(self.columns)
-            read = program.allocate(count)
-            program.affine(standard, read, torch.ones(count), zeros[:count], picks=self.columns)
-            correction = self.mlp.describe(program, read, frame.time)
-            places = torch.full((self.dim,), -1).index_copy_(0, self.columns, torch.arange(count))
-            program.affine(
-                correction, program.output, weight * (places >= 0), zeros, True, places.clamp(min=0)
-            )
-        return program

@@ -4,11 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from ..kernels.program import Program, Rows
-from .base import BuiltIn
 
-
-class GatedMlp(BuiltIn):
+class GatedMlp(nn.Module):
     def __init__(self, dim: int, width: int) -> None:
         super().__init__()
         self.first = nn.Linear(dim, 2 * width, bias=False)
@@ -37,22 +34,6 @@ class GatedMlp(BuiltIn):
         shallow = _gate(self.first(x) + first_bias)
         deep = _gate(self.second(self.norm(shallow)) + second_bias)
         return self.leave(torch.cat([x, shallow, deep], dim=1))
-
-    def describe(self, program: Program, source: Rows, time: Tensor) -> Rows:
-        """`source` must be the program's latest rows, so that the last layer reads one run of them."""
-        width = self.second.in_features
-        shallow, deep, normed = (program.allocate(width) for _ in range(3))
-        wide, target = program.allocate(2 * width), program.allocate(source.size)
-        first_bias, second_bias = self.biases_at(time)
-        program.linear(source, wide, self.first.weight, first_bias[0])
-        program.gate(wide, shallow)
-        program.norm(shallow, normed, self.norm.weight, self.norm.bias, slope=1.0)
-        program.linear(normed, wide, self.second.weight, second_bias[0])
-        program.gate(wide, deep)
-        program.linear(
-            Rows(source.first, source.size + 2 * width), target, self.leave.weight, self.leave.bias
-        )
-        return target
 
 
 def _gate(wide: Tensor) -> Tensor:

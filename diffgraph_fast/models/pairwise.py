@@ -4,15 +4,15 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import handle_torch_function, has_torch_function_unary
 
-from ..kernels.program import Program, Rows
-from .base import BuiltIn
+from ..kernels.program import Builder, Value
 from .basis import KNEE, PAIR_TERMS, SHARED_TERMS, UNARY_TERMS, pair_basis, unary_slopes
 
 KNOTS = 4
 
 
-class PairwiseEnergy(BuiltIn):
+class PairwiseEnergy(nn.Module):
     """The gradient of ``sum_i u_i' h(x_i) + sum_(i<j) f(x_i)' W_ij f(x_j)``, over the listed `pairs`.
 
     u and W are given at `KNOTS` evenly spaced times in [0, 1] and are linear between them.
@@ -35,6 +35,9 @@ class PairwiseEnergy(BuiltIn):
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
         """`x` is (B, D) and `time` (B,)."""
+        return energy_gradient(self, x, time)
+
+    def _gradient(self, x: Tensor, time: Tensor) -> Tensor:
         columns = x.T.contiguous()
         values, slopes, weights = pair_basis(columns), unary_slopes(columns), knot_weights(time)
         fields = torch.zeros_like(values)
@@ -48,16 +51,17 @@ class PairwiseEnergy(BuiltIn):
             fields = fields.index_add(0, own, (at_knots * weights[:, None]).sum(dim=1).to(fields))
         return ((fields * slopes[:, SHARED_TERMS]).sum(dim=1) + (self.unary @ slopes * weights).sum(dim=1)).T
 
-    def describe(self, program: Program, source: Rows, time: Tensor) -> Rows:
-        weights = knot_weights(time)[:, 0]
+    def as_layer(self, builder: Builder, source: Value, time: Tensor) -> Value:
+        """For rows that all have the first `time`."""
+        weights = knot_weights(time[:1])[:, 0]
         blocks = (weights @ self.couplings.flatten(2)).view(-1, PAIR_TERMS, PAIR_TERMS)
         used = blocks.flatten(1).any(dim=1)
         pairs, blocks = self.pairs[used], blocks[used]
         linear = ~blocks.flatten(1)[:, 1:].any(dim=1)
         runs, order = (2 * pairs.T + linear).flatten().sort(stable=True)
-        starts = torch.searchsorted(runs, torch.arange(2 * source.size + 1))
+        starts = torch.searchsorted(runs, torch.arange(2 * len(self.unary) + 1, device=runs.device))
         indices = torch.cat([starts, pairs.T.flip(0).flatten()[order]])
-        return program.pairwise(
+        return builder.pairwise(
             source, torch.cat([blocks, blocks.mT])[order], weights @ self.unary, indices, KNEE
         )
 
@@ -69,6 +73,14 @@ class PairwiseEnergy(BuiltIn):
         part.pairs = torch.searchsorted(read, self.pairs[touching])
         part.couplings, part.unary = nn.Parameter(self.couplings[touching]), nn.Parameter(self.unary[read])
         return part, read
+
+
+def energy_gradient(energy: PairwiseEnergy, x: Tensor, time: Tensor) -> Tensor:
+    """A tracer sees this as one function, for which the kernels have a layer."""
+    if has_torch_function_unary(x):
+        result: Tensor = handle_torch_function(energy_gradient, (x,), energy, x, time)
+        return result
+    return energy._gradient(x, time)
 
 
 def has_energy(model: object) -> bool:

@@ -202,11 +202,10 @@ def test_a_checkpoint_knows_the_weights_behind_a_method_and_the_condition(tmp_pa
 @pytest.mark.parametrize(
     ("kind", "config"),
     [
-        ("FlowMatchEulerDiscreteScheduler", {}),
+        ("FlowMatchLCMScheduler", {}),
         ("ScoreSdeVeScheduler", {}),
         ("LCMScheduler", {}),
         ("CMStochasticIterativeScheduler", {}),
-        ("DPMSolverMultistepScheduler", {"prediction_type": "flow_prediction", "use_flow_sigmas": True}),
         ("EulerDiscreteScheduler", {"prediction_type": "v_prediction", "timestep_type": "continuous"}),
     ],
 )
@@ -227,12 +226,42 @@ def test_schedulers_of_other_processes_are_refused(kind, config):
         (lambda: dg.from_score(denoiser, "vp", bounds=(20, 0.1)), ValueError, "the lower first"),
         (lambda: dg.from_score(denoiser, "ve", noise=[0.001, 1]), ValueError, "covers only"),
         (lambda: dg.from_score(denoiser, "ve", bounds=(100, 200)), ValueError, "pass noise"),
-        (lambda: dg.conditioned(denoiser, torch.zeros(77, 8)), ValueError, r"shape \(77, 8\)"),
+        (lambda: dg.from_velocity(denoiser, data_at=2), ValueError, "data_at"),
+        (
+            lambda: dg.hessian_at(dg.conditioned(denoiser, torch.zeros(77, 8)), DATA.rows(2), 3),
+            ValueError,
+            r"shape \(77, 8\)",
+        ),
     ],
 )
 def test_bad_arguments_are_refused(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("kind", "config"),
+    [
+        ("FlowMatchEulerDiscreteScheduler", {"shift": 3.0}),
+        ("FlowMatchEulerDiscreteScheduler", {"invert_sigmas": True}),
+        ("DPMSolverMultistepScheduler", {"prediction_type": "flow_prediction", "use_flow_sigmas": True}),
+    ],
+)
+def test_a_flow_that_its_scheduler_can_sample_gives_the_closed_form(kind, config):
+    scheduler, sign = getattr(diffusers, kind)(**config), -1 if "invert_sigmas" in config else 1
+
+    def flow(x, timestep):
+        share = (sign * float(timestep[0]) / 1000) % 1 or 1 - 1e-6
+        clean, noise = clean_and_noise(x, 1 - share, share)
+        return sign * (noise - clean)
+
+    scheduler.set_timesteps(100)
+    x = torch.randn(4000, DIM, generator=torch.Generator().manual_seed(0))
+    for timestep in scheduler.timesteps:
+        x = scheduler.step(flow(x, timestep[None]), timestep, x).prev_sample
+    assert relative_error(x.T.cov(), COVARIANCE) < 0.1
+    noise = dg.Schedule.linear().noise([20])[0]
+    assert_gaussian_hessian(dg.from_diffusers(flow, scheduler), 1 / (1 + noise), noise / (1 + noise), 20)
 
 
 def test_diffusers_is_not_imported():

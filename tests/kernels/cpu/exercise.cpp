@@ -27,15 +27,23 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
     std::vector<int32_t> index(3 * dim + 1);
     for (int32_t i = 0; i < dim; ++i)
         index[2 * i + 1] = i + i % 2, index[2 * i + 2] = i + 1, index[2 * dim + 1 + i] = (i + 1) % dim;
-    const DgOp ops[] = {
-        {DG_OP_LINEAR, 0, wide, dim, 2 * width, 0, 0, up.data(), bias.data(), nullptr},
-        {DG_OP_GATE, wide, gated, 2 * width, width, 0, 0, nullptr, nullptr, nullptr},
-        {DG_OP_NORM, gated, gated, width, width, 0, 0.02f, plain.data(), bias.data(), nullptr},
-        {DG_OP_LINEAR, gated, dim, width, dim, 0, 0, down.data(), bias.data(), nullptr},
-        {DG_OP_PAIRWISE, 0, energy, dim, dim, 0, 2.0f, blocks.data(), bias.data(), index.data()},
-        {DG_OP_AFFINE, energy, dim, dim, dim, 1, 0, plain.data(), bias.data(), nullptr},
-    };
-    const DgProgram programs[] = {{nullptr, 0, 0}, {ops, 6, energy + 5 * dim}};
+    const int32_t total = energy + 5 * dim, rows_used = total + 1;
+    std::vector<DgOperand> all;
+    for (int32_t row = 0; row < rows_used; ++row) all.push_back({row, 0.5f, 0.1f});
+    std::vector<DgOperand> last(all.begin() + energy, all.begin() + energy + dim);
+    last.insert(last.end(), size_t(dim), all[total]);
+    std::vector<DgOp> ops = {{DG_OP_LINEAR, 0, wide, dim, 2 * width, 0, 0, &all[0], up.data(), nullptr, nullptr}};
+    for (int32_t function = DG_COPY; function <= DG_GELU_TANH; ++function)
+        ops.push_back({DG_OP_MAP, function, gated, width, width, 0, 0, &all[wide], nullptr, nullptr, nullptr});
+    ops.insert(ops.end(), {
+        {DG_OP_NORM, DG_CENTRED, wide, width, width, width, 1e-2f, &all[gated], nullptr, nullptr, nullptr},
+        {DG_OP_COMBINE, DG_MULTIPLY, gated, 2 * width, width, 0, 0, &all[wide], nullptr, nullptr, nullptr},
+        {DG_OP_LINEAR, 0, dim, width, dim, 0, 0, &all[gated], down.data(), nullptr, nullptr},
+        {DG_OP_SUM, 0, total, width, 1, width, 0, &all[gated], nullptr, nullptr, nullptr},
+        {DG_OP_PAIRWISE, 0, energy, dim, dim, 0, 2.0f, &all[dim], blocks.data(), bias.data(), index.data()},
+        {DG_OP_COMBINE, DG_ADD, dim, 2 * dim, dim, 0, 0, last.data(), nullptr, nullptr, nullptr},
+    });
+    const DgProgram programs[] = {{nullptr, 0, 0}, {ops.data(), int32_t(ops.size()), rows_used}};
     const DgStep steps[] = {{1.0f, 0.0f, 0.5f, 0.5f}, {0.9f, 0.3f, 0.2f, 0.2f}};
 
     const int64_t size = anchors * rows * dim, square = anchors * dim * dim;

@@ -1,0 +1,158 @@
+"""The Hessian as the symmetrised Jacobian of the score, from one backward pass for each variable."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..helpers.trouble import InputError, Note
+from ..kernels.interface import Backend, Finish
+from .activations import activation_bytes
+from .caller import Caller
+from .memory import Footprint, Tile, choose_tile, shrinking, spare_bytes
+from .plan import score_coefficients
+from .sampler import Settings
+
+# A step, in units of the noise, and how far its difference may be from the gradient's.
+_STEP, _MISMATCH = 0.05, 0.3
+
+
+class Level(NamedTuple):
+    level: int
+
+
+class Jacobians:
+    """A `Sampler` that draws nothing. A tile's trajectories are copies of a point, one for each variable."""
+
+    why_not_fused = "the autograd sampler runs in PyTorch"
+
+    def __init__(
+        self,
+        caller: Caller,
+        backend: Backend,
+        settings: Settings,
+        levels: tuple[int, ...],
+        points: Tensor,
+        result_bytes: int,
+        folding: bool,
+        memory_limit: int | None,
+        pairs: Tensor | None = None,
+    ) -> None:
+        self.caller, self.backend, self.settings, self.pairs = caller, backend, settings, pairs
+        self.plans = [Level(level) for level in levels]
+        count, self._dim = points.shape
+        self.entries = (self._dim, self._dim) if pairs is None else (len(pairs),)
+        with torch.inference_mode(False), torch.enable_grad():
+            per_row = 24 * self._dim + 2 * activation_bytes(
+                lambda rows: self._forward(rows, levels[0], None), points[0]
+            )
+        size = math.prod(self.entries)
+        footprint = Footprint(
+            result_bytes, 12 * count * self._dim + folding * 40 * size, 64 * size + 64 * self._dim, per_row
+        )
+        spare = spare_bytes(footprint, memory_limit, points.device)
+        # Points share the rows of a batch, since a copy costs another forward pass and a point does not.
+        anchors = choose_tile(footprint, spare, Tile(count, 1), points.device, 2**32).anchors
+        spare -= (anchors - 1) * footprint.per_anchor
+        rows = choose_tile(footprint, spare, Tile(1, anchors * self._dim), points.device, 2**32).trajectories
+        self.tile = Tile(anchors, max(rows // anchors, 1))
+        self._compared = False
+
+    def calls_per_point(self, plan: Level) -> int:
+        return self._dim
+
+    def sample(
+        self,
+        plan: Level,
+        points: Tensor,
+        first_anchor: int,
+        consume: Callable[[Finish], object],
+        advance: Callable[[int], object],
+    ) -> None:
+        done = 0
+
+        def next_block() -> Finish:
+            block = points[done : done + self.tile.anchors]
+            with torch.inference_mode(False), torch.enable_grad():
+                return self._finish(block, plan.level, first_anchor + done, advance)
+
+        while done < len(points):
+            finish = shrinking(self, next_block)
+            consume(finish)
+            done += len(finish.xx)
+            del finish
+
+    def _forward(self, rows: Tensor, level: int, anchors: Tensor | None) -> tuple[Tensor, Tensor]:
+        x = rows.clone().requires_grad_()
+        try:
+            output = self.caller.differentiable(x, level, anchors)
+        except RuntimeError as error:
+            if "grad" not in str(error) and "nference" not in str(error):
+                raise
+            raise InputError(
+                f"the model cannot be differentiated ({error})", "use sampler='midpoint'"
+            ) from error
+        if not output.requires_grad:
+            raise InputError(
+                "the model's output has no gradient in x",
+                "take out its no_grad or detach, or use sampler='midpoint'",
+            )
+        return x, output
+
+    def _finish(
+        self, points: Tensor, level: int, first_anchor: int, advance: Callable[[int], object]
+    ) -> Finish:
+        (count, dim), copies, schedule = points.shape, self.tile.trajectories, self.caller.schedule
+        anchors = torch.arange(first_anchor, first_anchor + count, device=points.device)
+        x, output = self._forward(points.repeat_interleave(copies, dim=0), level, anchors)
+        if not self._compared:
+            self._compare(x, output, level, anchors)
+        total = points.new_zeros(count, *self.entries, dtype=torch.float64)
+        for first in range(0, dim, copies):
+            picks = output.new_zeros(count, copies, dim)
+            picks.diagonal(first, dim1=1, dim2=2).fill_(1)
+            (rows,) = torch.autograd.grad(
+                output, x, picks.flatten(0, 1), retain_graph=True, materialize_grads=True
+            )
+            rows = rows.view(count, copies, dim)[:, : dim - first]
+            if self.pairs is None:
+                total[:, first : first + copies] = rows
+            else:
+                for own, other in (self.pairs.T, self.pairs.T.flip(0)):
+                    (here,) = ((own >= first) & (own < first + copies)).nonzero(as_tuple=True)
+                    total[:, here] += rows[:, own[here] - first, other[here]]
+            advance(count * rows.shape[1])
+        p, q = score_coefficients(
+            self.caller.prediction, float(schedule.mu[level]), float(schedule.sigma[level])
+        )
+        terms = total.new_zeros(count, 4, dim)
+        terms[:, 1] = p
+        return Finish(
+            (total + total.mT).contiguous() if self.pairs is None else total,
+            None,
+            terms,
+            q / 2,
+            0.0,
+            self.pairs,
+        )
+
+    def _compare(self, x: Tensor, output: Tensor, level: int, anchors: Tensor) -> None:
+        """Warn if part of the model is hidden from autograd, which a finite difference still sees."""
+        self._compared = True
+        mu, sigma = (float(values[level]) for values in (self.caller.schedule.mu, self.caller.schedule.sigma))
+        signs = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").sign().to(x)
+        (gradient,) = torch.autograd.grad(
+            output, x, signs.to(output), retain_graph=True, materialize_grads=True
+        )
+        with torch.no_grad():
+            up, down = (self.caller(x + side * _STEP * sigma * signs, level, anchors) for side in (1, -1))
+        p, q = score_coefficients(self.caller.prediction, mu, sigma)
+        by_steps, by_autograd = (
+            p + q * (change * signs).mean(dim=1) for change in ((up - down) / (2 * _STEP * sigma), gradient)
+        )
+        if (by_steps - by_autograd).abs().median() > _MISMATCH * by_steps.abs().median():
+            cause = "the model's gradient is not its finite difference, so part of it is detached or rounded"
+            warnings.warn(Note(cause, "use sampler='midpoint', or float32"), stacklevel=2)

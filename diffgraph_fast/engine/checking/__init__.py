@@ -1,0 +1,1 @@
+"""Whether a model is what its caller says that it is."""

@@ -1,0 +1,92 @@
+"""How well a model denoises its anchors, under one reading of its output.
+
+The true noise predictor leaves an error that no function of the noisy row can predict. So rescaling its
+output, or mixing in the row or the anchors' mean, cannot lower its loss. What that would gain is the misfit.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...schedule import Schedule
+from ..caller import Caller
+from ..plan import score_coefficients
+
+# A trained model's own imperfection, and what a chi-square of three degrees of freedom seldom passes.
+_IMPERFECTION, _CHANCE = 0.04, 22.0
+# Readings that `hessian_stats` lacks, by the sign of the noise in them.
+VELOCITIES = {"velocity from the data": 1, "velocity to the data": -1}
+
+
+class Fit(NamedTuple):
+    level: int
+    loss: float  # the mean squared error of the predicted noise
+    baseline: float  # the same if the columns were independent Gaussians
+    misfit: float  # in units of what a sound model may have
+
+    @property
+    def is_sound(self) -> bool:
+        return self.misfit <= 1
+
+
+class Trial:
+    """Noised anchors, in pairs with opposite noise, which cancels most of the loss's sampling error."""
+
+    def __init__(self, caller: Caller, anchors: Tensor, rows: int, batch: int) -> None:
+        self.caller, self._batch = caller, batch
+        pairs = max(rows // 2, 1)
+        self.count = min(len(anchors), pairs)
+        self.which = (
+            (torch.arange(pairs) % self.count * len(anchors) // self.count).repeat(2).to(anchors.device)
+        )
+        self.clean = anchors[self.which]
+        noise = torch.randn(
+            pairs, anchors.shape[1], generator=torch.Generator().manual_seed(0), device="cpu"
+        ).to(anchors)
+        self.noise = torch.cat([noise, -noise])
+        self._others = (anchors.sum(dim=0) - self.clean) / max(len(anchors) - 1, 1)
+        self._variances = anchors.var(dim=0, correction=min(len(anchors) - 1, 1)).double()
+
+    def outputs(self, x: Tensor, level: int) -> Tensor:
+        """At rows that stand for the first of the noised anchors."""
+        batches = zip(x.split(self._batch), self.which[: len(x)].split(self._batch), strict=True)
+        return torch.cat([self.caller(rows, level, which).double() for rows, which in batches])
+
+    def noised(self, schedule: Schedule, level: int, scale: float = 1.0, shift: float = 0.0) -> Tensor:
+        return (
+            float(schedule.mu[level]) * (scale * self.clean + shift)
+            + float(schedule.sigma[level]) * self.noise
+        )
+
+    def fits(
+        self, schedule: Schedule, level: int, readings: list[str], scale: float = 1.0, shift: float = 0.0
+    ) -> dict[str, Fit]:
+        """For anchors that are scaled and shifted. One call of the model serves all `readings`."""
+        mu, sigma = float(schedule.mu[level]), float(schedule.sigma[level])
+        x = self.noised(schedule, level, scale, shift)
+        output, x = self.outputs(x, level), x.double()
+        signal = (mu * scale) ** 2 * self._variances
+        baseline = float((signal / (signal + sigma**2)).mean())
+        # An anchor's share of the error is at most a quarter of the noise's, and each pair has its own noise.
+        allowed = _IMPERFECTION + _CHANCE * (0.25 / self.count + 2 / len(x)) / x.shape[1]
+        fits = {}
+        for reading in readings:
+            if reading in VELOCITIES:
+                predicted = (x + VELOCITIES[reading] * mu * output) / (mu + sigma)
+            else:
+                p, q = score_coefficients(reading, mu, sigma)
+                predicted = -sigma * (p * x + q * output)
+            error = (self.noise - predicted).flatten()
+            known = torch.stack([predicted, x, scale * self._others.double() + shift]).flatten(1)
+            known = known / (known.norm(dim=1, keepdim=True) + 1e-300)
+            gram, along = (known @ known.T).cpu(), (known @ error).cpu()
+            gain = (
+                along @ torch.linalg.solve(gram + 1e-9 * torch.eye(3, device="cpu"), along)
+                if error.isfinite().all()
+                else torch.inf
+            )
+            fits[reading] = Fit(
+                level, float(error.square().mean()), baseline, float(gain) / len(error) / allowed
+            )
+        return fits
