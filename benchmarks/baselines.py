@@ -86,7 +86,7 @@ def _specialise_compact(model: CompactScore) -> Specialised:
         weights = knot_weights(frame.time)[:, 0]
         blocks, (i, j) = torch.einsum("k,pkab->pab", weights, energy.couplings), energy.pairs.T
         dense = blocks.new_zeros(dim, PAIR_TERMS, dim, PAIR_TERMS)
-        dense[i, :, j], dense[j, :, i] = blocks, blocks.mT
+        dense[i, :, j] = blocks
         couplings = dense.permute(1, 0, 3, 2).reshape(PAIR_TERMS * dim, -1)
         unary = (weights @ energy.unary).T.contiguous()
         biases = [bias[0] for bias in mlp.biases_at(frame.time)] if mlp else []

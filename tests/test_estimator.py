@@ -84,7 +84,7 @@ def test_selecting_again_does_not_refit(monkeypatch):
     strict, loose = (copy.copy(graph).reselect(fdr=fdr) for fdr in (0.001, 0.4))
     assert (strict.adjacency_ <= loose.adjacency_).all() and len(strict.edges_) < len(loose.edges_)
     assert min(edge.confidence for edge in loose.edges_) >= 0.6
-    assert np.array_equal(graph.reselect("kmeans").adjacency_, dg.select_graph(graph.stats_))
+    assert np.array_equal(graph.reselect("kmeans").adjacency_, dg.select_graph(graph.stats_, "kmeans"))
     assert not graph.reselect("threshold", level=2, threshold=50).edges_
     assert graph.reselect("auto").get_params()["threshold"] is None
 

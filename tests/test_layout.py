@@ -9,7 +9,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Stages on one line do not import each other.
 ORDER = [
-    {"helpers", "kernels"},
+    {"kernels"},
+    {"helpers"},
     {"tables", "schedule", "streaming", "datasets", "metrics"},
     {"prepare"},
     {"models", "adapters"},

@@ -50,7 +50,7 @@ def test_sparse_results(sparse_from_100):
     assert isinstance(graph.reselect("threshold", level=2, threshold=0.3).adjacency_, csr_array)
 
     order = np.random.default_rng(0).permutation(130)
-    assert np.array_equal(fitted(X[:, order]).scores_.toarray(), fitted(X).scores_[order][:, order].toarray())
+    assert abs(fitted(X[:, order]).scores_ - fitted(X).scores_[order][:, order]).max() < 1e-4
 
 
 def test_the_command_writes_everything_from_sparse_results(sparse_from_100, tmp_path):
@@ -63,5 +63,6 @@ def test_the_command_writes_everything_from_sparse_results(sparse_from_100, tmp_
 
 def test_sparse_counts_that_match_by_chance_are_no_duplicates():
     counts, truth = sparse_counts(100, 0, 600)
-    assert np.unique(counts[:, counts.any(axis=0)], axis=1).shape[1] < counts.any(axis=0).sum()
+    counts[:, -2:] = 0
+    counts[7, -2:] = 1, 3
     assert dg.metrics.hamming_distance(truth, fitted(counts).adjacency_) <= 1

@@ -25,12 +25,12 @@ def fuse(caller: Caller, backend: Backend, points: Tensor, levels: Iterable[int]
         return f"the {backend.name} backend runs no models"
     if caller.dtype != torch.float32:
         return f"it computes in {caller.dtype}, and the kernels in float32"
-    fused, generator = FusedModel(backend), torch.Generator().manual_seed(0)
+    fused, generator = FusedModel(backend), torch.Generator("cpu").manual_seed(0)
     which = torch.arange(_CHECKED_ROWS, device=points.device) % len(points)
     noise = torch.randn(
         _CHECKED_ROWS, points.shape[1], generator=generator, dtype=points.dtype, device=points.device
     )
-    for number, level in enumerate(sorted(set(levels))):
+    for number, level in enumerate(sorted(set(levels), reverse=True)):
         mu, sigma = float(caller.schedule.mu[level]), float(caller.schedule.sigma[level])
         rows = torch.add(sigma * noise, points[which], alpha=mu)
         try:

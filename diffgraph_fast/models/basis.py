@@ -33,7 +33,7 @@ def pair_basis(x: Tensor) -> Tensor:
 def unary_slopes(x: Tensor) -> Tensor:
     """The derivatives of a variable's own functions: (D, UNARY_TERMS, n)."""
     powers, inverse = _powers(x, UNARY_POWERS - 1)
-    exponents = torch.arange(1, UNARY_POWERS + 1).to(x)[:, None]
+    exponents = torch.arange(1, UNARY_POWERS + 1, dtype=x.dtype, device=x.device)[:, None]
     return torch.cat([powers[:, :1], x[:, None], exponents * powers * (KNEE**2 * inverse**3)], dim=1)
 
 
@@ -49,7 +49,7 @@ def all_functions(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         torch.mul(t if p == 2 else values[:, p - 2], t, out=values[:, p - 1])
     for p in range(2, UNARY_POWERS + 1):
         torch.mul(slopes[:, p], t, out=slopes[:, p + 1])
-    exponents = torch.arange(1, UNARY_POWERS + 1).to(x)[:, None]
+    exponents = torch.arange(1, UNARY_POWERS + 1, dtype=x.dtype, device=x.device)[:, None]
     slopes[:, 2:] *= exponents
     torch.mul(slopes[:, 2:], bend[:, None], out=bends[:, 2:])
     bends[:, 3:].addcmul_(slopes[:, 2:-1] * exponents[1:], slope[:, None])

@@ -26,8 +26,8 @@ class CompactScore(ScoreModel):
     """The score of standardised noisy rows u is ``-u + pairwise(u, t) + mlp(u, t)``.
 
     It is trained on levels up to `max_level`. Above that the corrections fade, as dependence does.
-    The energy has `links` pairs, or is left out if that is None. The MLP is left out if its `width` is 0.
-    It reads and corrects the listed `columns`, or else all of them.
+    The energy has `links` ordered pairs, or is left out if that is None. The MLP is left out if its `width`
+    is 0. It reads and corrects the listed `columns`, or else all of them.
     """
 
     architecture = "compact"
@@ -68,7 +68,9 @@ class CompactScore(ScoreModel):
 
     def coupled_pairs(self) -> Tensor:
         """(P, 2): the distinct pairs i < j that the model links directly."""
-        parts = [self.columns.new_zeros(0, 2) if self.pairwise is None else self.pairwise.pairs]
+        parts = [
+            self.columns.new_zeros(0, 2) if self.pairwise is None else self.pairwise.pairs.sort(dim=1).values
+        ]
         if self.mlp is not None:
             parts.append(torch.combinations(self.columns))
         return torch.cat(parts).unique(dim=0)

@@ -15,7 +15,8 @@ KNOTS = 4
 class PairwiseEnergy(nn.Module):
     """The gradient of ``sum_i u_i' h(x_i) + sum_(i<j) f(x_i)' W_ij f(x_j)``, over the listed `pairs`.
 
-    u and W are given at `KNOTS` evenly spaced times in [0, 1] and are linear between them.
+    u and W are given at `KNOTS` evenly spaced times in [0, 1] and are linear between them. A pair is
+    listed in both orders, the second with its W transposed, and each adds to the score of its first variable.
     """
 
     pairs: Tensor
@@ -40,15 +41,13 @@ class PairwiseEnergy(nn.Module):
     def _gradient(self, x: Tensor, time: Tensor) -> Tensor:
         columns = x.T.contiguous()
         values, slopes, weights = pair_basis(columns), unary_slopes(columns), knot_weights(time)
-        fields = torch.zeros_like(values)
-        for (own, other), blocks in (
-            (self.pairs.T, self.couplings),
-            (self.pairs.T.flip(0), self.couplings.mT),
-        ):
-            at_knots = (blocks.flatten(1, 2) @ values.index_select(0, other)).unflatten(
-                1, (KNOTS, PAIR_TERMS)
-            )
-            fields = fields.index_add(0, own, (at_knots * weights[:, None]).sum(dim=1).to(fields))
+        own, other = self.pairs.T
+        at_knots = (self.couplings.flatten(1, 2) @ values.index_select(0, other)).unflatten(
+            1, (KNOTS, PAIR_TERMS)
+        )
+        fields = torch.zeros_like(values).index_add(
+            0, own, (at_knots * weights[:, None]).sum(dim=1).to(values)
+        )
         return ((fields * slopes[:, SHARED_TERMS]).sum(dim=1) + (self.unary @ slopes * weights).sum(dim=1)).T
 
     def as_layer(self, builder: Builder, source: Value, time: Tensor) -> Value:
@@ -58,16 +57,14 @@ class PairwiseEnergy(nn.Module):
         used = blocks.flatten(1).any(dim=1)
         pairs, blocks = self.pairs[used], blocks[used]
         linear = ~blocks.flatten(1)[:, 1:].any(dim=1)
-        runs, order = (2 * pairs.T + linear).flatten().sort(stable=True)
+        runs, order = (2 * pairs[:, 0] + linear).sort(stable=True)
         starts = torch.searchsorted(runs, torch.arange(2 * len(self.unary) + 1, device=runs.device))
-        indices = torch.cat([starts, pairs.T.flip(0).flatten()[order]])
-        return builder.pairwise(
-            source, torch.cat([blocks, blocks.mT])[order], weights @ self.unary, indices, KNEE
-        )
+        indices = torch.cat([starts, pairs[order, 1]])
+        return builder.pairwise(source, blocks[order], weights @ self.unary, indices, KNEE)
 
     def around(self, columns: Tensor) -> tuple["PairwiseEnergy", Tensor]:
         """The part that gives the score of `columns`, and the columns that it reads, in rising order."""
-        touching = torch.isin(self.pairs, columns).any(dim=1)
+        touching = torch.isin(self.pairs[:, 0], columns)
         read = torch.cat([columns, self.pairs[touching].flatten()]).unique()
         part = PairwiseEnergy(0, 0)
         part.pairs = torch.searchsorted(read, self.pairs[touching])
@@ -90,8 +87,7 @@ def has_energy(model: object) -> bool:
 def from_padded(neighbours: Tensor, couplings: Tensor) -> tuple[Tensor, Tensor]:
     """The pairs and couplings of version 1, which padded each variable's neighbours to the same number."""
     blocks = couplings.permute(0, 3, 1, 2, 4)
-    later = neighbours > torch.arange(len(neighbours), device=neighbours.device)[:, None]
-    own, place = (later & blocks.flatten(2).any(dim=2)).nonzero().T
+    own, place = blocks.flatten(2).any(dim=2).nonzero().T
     return torch.stack([own, neighbours[own, place]], dim=1), blocks[own, place].contiguous()
 
 

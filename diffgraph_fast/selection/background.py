@@ -20,7 +20,7 @@ _MAX_COLUMNS_CHECKED, _MAX_PREDICTORS = 100, 256
 # Regressions are never exact, and leave columns with a common neighbour up to this squared correlation.
 _MISFIT = 0.002
 # The median of n r^2 is 0.45 for independent columns.
-_PERVASIVE = 1.5
+_PERVASIVE = 1.0
 
 
 def leftover_dependence(
@@ -61,7 +61,7 @@ def is_pervasive(residuals: Tensor) -> bool:
     """Whether most pairs of `residuals`, (D, n), are correlated. A sparse graph's missing edges are few."""
     dim, count = residuals.shape
     sample = residuals[:: -(-dim // _MAX_PREDICTORS)]
-    return float((sample @ sample.T / count).square().median()) > max(_PERVASIVE / count, _MISFIT)
+    return float((sample @ sample.T / count).square().median()) > max(_PERVASIVE / count, _MISFIT / 2)
 
 
 class Background:

@@ -62,7 +62,7 @@ class Screen:
         busy = counts.argsort(descending=True, stable=True)[
             : min(int((counts >= _BUSY).sum()), len(counts) // 3)
         ]
-        places = torch.full_like(counts, -1).index_copy_(0, busy, torch.arange(len(busy)).to(busy))
+        places = torch.full_like(counts, -1).index_copy_(0, busy, torch.arange(len(busy), device="cpu"))
         excluded = places[self._pairs.new_tensor(edges).view(-1, 2)]
         functions = self._features.basis[busy, : self._sizes[-1]]
         pairs, _ = strongest_partners(

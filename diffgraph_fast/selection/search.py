@@ -23,7 +23,7 @@ _MAX_ROUNDS = 8
 # Sparse graphs with edges too weak to find reach about 5, and common factors 10 to 100.
 _LEFTOVER_LIMIT = 6.0
 # Above this width a search starts from a forest, whose tests are cheap, and looks for a background early.
-WIDE_COLUMNS, _ROUNDS_BEFORE_LOOKING = 120, 2
+WIDE_COLUMNS = 120
 # For each column, this many pairs at most come from the Hessian in a round, and as many from shared
 # neighbours; in a large table, only as many as make this many cells.
 _CANDIDATES_PER_COLUMN, _CANDIDATE_CELLS = 4, 2**20
@@ -190,7 +190,7 @@ class _Search:
         It does not follow the caller's level, so another needs no new search.
         """
         dim = self.features.dim
-        total = dim * (dim - 1) / 2
+        total = max(dim * (dim - 1) / 2, 1)
         p_values = np.sort([test.p_value for test in tests if test.p_value * total > _SEARCH_LEVEL])
         passing = p_values[p_values * total <= _SEARCH_LEVEL * np.arange(1, len(p_values) + 1)]
         return min(2 * _SEARCH_LEVEL / dim, max(_CHANCE_EDGES / total, passing.max(initial=0)))
@@ -228,7 +228,7 @@ class _Search:
             # bridges a missing edge would look like an edge.
             last = before in seen or len(seen) + 1 == _MAX_ROUNDS
             seen.append(before)
-            if (last or (wide and len(seen) == _ROUNDS_BEFORE_LOOKING)) and self.needs_background():
+            if (last or (wide and len(seen) == 1)) and self.needs_background():
                 return None
             if last:
                 return self.evidence(before + candidates + self.edges())

@@ -23,7 +23,7 @@ from .quadratic import Quadratic
 
 # A pair's terms are penalised in three groups: the linear one, the others of at most second order, and the
 # rest. Penalties are in standard errors of a term's gradient when the pair has no edge.
-_GROUP_OF_TERM = torch.tensor([0, 1, 2, 2, 1, 1, 2, 2, *[2] * 8])
+_GROUP_OF_TERM = torch.tensor([0, 1, 2, 2, 1, 1, 2, 2, *[2] * 8], device="cpu")
 _GROUP_SIZES = (1, 3, K * K - 4)
 _PENALTIES = (2.0, 3.3, 5.2)
 # In a wider table a group needs more to enter, so that chance gives a column no more of them than here.
@@ -127,7 +127,7 @@ class ActiveSet:
             pairs = waiting
             if dim > NARROW:
                 nearby = self.pairs[moved[self.pairs].any(dim=1)]
-                listed = torch.cat([waiting, nearby, self._nominees(partners, advance)])
+                listed = torch.cat([waiting, nearby, self._nominees(advance)])
                 pairs = decoded((listed[:, 0] * dim + listed[:, 1]).unique(), dim)
             urges, positions = self._urges(pairs)
             merit = urges.amax(dim=1)
@@ -150,8 +150,8 @@ class ActiveSet:
                 free, self.theta.clone(), reweight=first and (dim > NARROW or number < _REWEIGHTED_ROUNDS)
             )
 
-    def _nominees(self, partners: int, advance: Callable[[float], object]) -> Tensor:
-        """The pairs whose Stein residuals go together, as a missing edge makes them do."""
+    def _nominees(self, advance: Callable[[float], object]) -> Tensor:
+        """At first the pairs that are most dependent, and then those whose Stein residuals go together."""
         knot = self.knot
         change = torch.linalg.vector_norm(knot.score - self._screened, dim=1)
         changed = change.square() > _MATERIAL_CHANGE * torch.linalg.vector_norm(knot.score, dim=1).square()
@@ -161,10 +161,11 @@ class ActiveSet:
         sizes = affordable_sizes((1, 2, K), knot.dim, self._rows, fewest=2 if len(self.pairs) else 3)
         functions = large_zeros(knot.stein, knot.dim, sizes[-1], self._rows)
         block = max(BLOCK_CELLS // (K * knot.count), 1)
-        for stein, out in zip(knot.stein.split(block), functions.split(block), strict=True):
-            out.copy_(orthonormalised(stein[:, : sizes[-1], : self._rows]))
+        source = knot.stein if len(self.pairs) else knot.values
+        for part, out in zip(source.split(block), functions.split(block), strict=True):
+            out.copy_(orthonormalised(part[:, : sizes[-1], : self._rows]))
         return strongest_partners(
-            functions, sizes, self._screen_level, partners, changed, self.pairs, advance
+            functions, sizes, self._screen_level, _MOST_PARTNERS, changed, self.pairs, advance
         )[0]
 
     def _urges(self, pairs: Tensor) -> tuple[Tensor, Tensor]:

@@ -71,7 +71,7 @@ def _standing_out(residuals: Tensor, values: Tensor, factors: Tensor, kinds: int
         product = _product(values, block)
         correlations = (product @ residuals.T).abs_()
         correlations.view(len(block), -1, kinds)[
-            torch.arange(len(block)).to(block)[:, None], block // kinds
+            torch.arange(len(block), device=block.device)[:, None], block // kinds
         ] = 0
         best, partner = correlations.max(dim=1)
         sizes.append(best / (torch.linalg.vector_norm(product, dim=1) * math.sqrt(rows) + 1e-30))

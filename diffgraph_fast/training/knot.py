@@ -77,7 +77,9 @@ class Knot:
         targets, order = torch.cat([left, right]).sort(stable=True)
         sources, weights = torch.cat([right, left])[order], blocks[pair, a, b].repeat(2)[order]
         for nodes in (targets // K).unique_consecutive().split(self._block) if len(pair) else ():
-            starts = torch.searchsorted(targets, (nodes[:, None] * K + torch.arange(K + 1).to(nodes)))
+            starts = torch.searchsorted(
+                targets, (nodes[:, None] * K + torch.arange(K + 1, device=nodes.device))
+            )
             first, last = starts[0, 0], starts[-1, -1]
             fields = embedding_bag(
                 sources[first:last],

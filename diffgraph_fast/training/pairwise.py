@@ -75,10 +75,10 @@ def fit_pairwise(
 def _as_energy(pairs: Tensor, fitted: list[tuple[Tensor, Tensor]]) -> PairwiseEnergy:
     couplings = torch.stack([pad(part, (0, 0, 0, 0, 0, len(pairs) - len(part))) for part, _ in fitted], dim=1)
     unary = torch.stack([part for _, part in fitted], dim=1)
-    linked = couplings.flatten(1).any(dim=1).nonzero()[:, 0]
-    linked = linked[(pairs[linked, 0] * len(unary) + pairs[linked, 1]).argsort()]
+    linked = couplings.flatten(1).any(dim=1)
+    pairs, couplings = pairs[linked], couplings[linked]
     with unary.device:
-        energy = PairwiseEnergy(len(unary), len(linked))
-    energy.pairs.copy_(pairs[linked])
-    energy.couplings.data, energy.unary.data = couplings[linked], unary
+        energy = PairwiseEnergy(len(unary), 2 * len(pairs))
+    energy.pairs.copy_(torch.cat([pairs, pairs.flip(1)]))
+    energy.couplings.data, energy.unary.data = torch.cat([couplings, couplings.mT]), unary
     return energy

@@ -10,8 +10,8 @@ from diffgraph_fast.kernels.reference import ReferenceBackend
 
 
 class WrongNoise(ReferenceBackend):
-    def step(self, x, output, control, step, key):
-        super().step(x, output, control, step, key._replace(seed=1))
+    def step(self, x, output, control, step, key, weights=None):
+        super().step(x, output, control, step, key._replace(seed=1), weights)
 
 
 class FailsAtScale(ReferenceBackend):

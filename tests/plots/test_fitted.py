@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from scipy.stats import zscore
 from sklearn.exceptions import NotFittedError
 
 from diffgraph_fast import DiffusionGraph, plots
@@ -117,12 +118,14 @@ def test_scores_show_the_matrix_and_mark_the_edges(ax):
     assert ax.collections[0].get_offsets().tolist() == [[2, 1], [1, 2], [4, 3], [3, 4], [6, 5], [5, 6]]
 
 
-def test_level_curves_average_to_the_scores(ax):
+def test_level_curves_are_the_standardised_mean_sizes(ax):
     graph = fitted()
     others, edges = (np.array(lines.get_segments()) for lines in plots.plot_levels(graph, ax=ax).collections)
     assert len(others) == 18
     assert tuple(edges[0, :, 0]) == graph.stats_.levels
-    np.testing.assert_allclose(edges[::-1, :, 1].mean(axis=1), [edge.score for edge in graph.edges_], 1e-5)
+    upper = np.triu_indices(len(graph.adjacency_), 1)
+    expected = zscore(graph.stats_.mean_abs.numpy()[:, upper[0], upper[1]], axis=1).T[graph.adjacency_[upper]]
+    np.testing.assert_allclose(edges[:, :, 1], expected[expected.mean(axis=1).argsort()], 1e-4)
 
 
 def test_one_level_and_many_pairs_still_give_curves(ax):

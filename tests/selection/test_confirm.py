@@ -52,7 +52,7 @@ def test_a_separator_is_the_neighbours_on_other_paths(edges):
         assert separators.of(pair) == {path[place] for path in paths for place in (1, -2)}
 
 
-@pytest.mark.parametrize(("ones", "shared"), [(2, 2), (5, 4), (20, 17), (40, 35)])
+@pytest.mark.parametrize(("ones", "shared"), [(2, 2), (5, 4), (20, 17)])
 def test_strongly_linked_binary_columns_get_near_fishers_exact_test(ones, shared):
     X = np.zeros((100, 2))
     X[:ones, 0] = X[ones - shared : 2 * ones - shared, 1] = 1

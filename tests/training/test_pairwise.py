@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from torch.func import jvp
+from torch.autograd.functional import jvp
 
 import diffgraph_fast as dg
 from benchmarks.families import tree
 from diffgraph_fast.models.pairwise import PairwiseEnergy
 from diffgraph_fast.prepare.marginals import normal_scores
-from diffgraph_fast.training import active_set, knot, quadratic
+from diffgraph_fast.training import knot, quadratic
 from diffgraph_fast.training.active_set import ActiveSet
 from diffgraph_fast.training.knot import Knot
 
@@ -23,14 +23,18 @@ def started(dim, rows):
 
 def score_and_loss(state, x, pairs, blocks):
     """Through the model's own forward, with Hyvarinen's loss as its definition gives it."""
-    energy = PairwiseEnergy(state.dim, len(pairs)).double()
+    energy = PairwiseEnergy(state.dim, 2 * len(pairs)).double()
     couplings, unary = state.coefficients(pairs, blocks)
-    energy.pairs, energy.couplings.data[:, 0], energy.unary.data[:, 0] = pairs, couplings, unary
+    energy.pairs, energy.couplings.data[:, 0], energy.unary.data[:, 0] = (
+        torch.cat([pairs, pairs.flip(1)]),
+        torch.cat([couplings, couplings.mT]),
+        unary,
+    )
 
     def score(x):
         return energy(x, x.new_zeros(len(x))) - x
 
-    trace = sum(jvp(score, (x,), (axis.expand_as(x),))[1] @ axis for axis in torch.eye(state.dim).double())
+    trace = sum(jvp(score, x, axis.expand_as(x))[1] @ axis for axis in torch.eye(state.dim).double())
     return score(x).detach(), (score(x).square().sum(dim=1) / 2 + trace).mean().item()
 
 
@@ -52,17 +56,12 @@ def test_the_quadratic_is_hyvarinens_loss(rows, monkeypatch):
     assert (state.score.T - score).norm() < 1e-3 * score.norm()
 
 
-def test_the_screen_finds_what_every_pairs_gradient_finds(monkeypatch):
-    fits = []
-    for narrow in (64, 0):
-        monkeypatch.setattr(active_set, "NARROW", narrow)
-        monkeypatch.setattr(active_set, "_COMMON_NEIGHBOUR_SHARE", 1)
-        active = ActiveSet(started(60, 500)[0], 500)
-        active.grow(float)
-        whole = torch.zeros(60, 60, 16)
-        whole[active.pairs[:, 0], active.pairs[:, 1]] = active.theta
-        fits.append(whole)
-    assert (fits[1] - fits[0]).norm() < 0.1 * fits[0].norm()
+def test_the_screen_leaves_no_pair_whose_gradient_stands_out():
+    active = ActiveSet(started(100, 500)[0], 500)
+    everything = torch.combinations(torch.arange(100))
+    assert active._urges(everything)[0].max() > 10
+    active.grow(float)
+    assert active._urges(everything)[0].max() < 2.5 and len(active.pairs) < 250
 
 
 def test_uncorrelated_parents_of_one_child_are_found_in_a_wide_table():
@@ -70,4 +69,4 @@ def test_uncorrelated_parents_of_one_child_are_found_in_a_wide_table():
     X[:, 2::3] = (X[:, 0::3] + X[:, 1::3] + X[:, 2::3]) / 3**0.5
     linked = set(map(tuple, dg.fit_score(X, "pairwise").pairwise.pairs.tolist()))
     assert {(first, first + 1) for first in range(0, 210, 3)} <= linked
-    assert len(linked) < 3 * 210
+    assert len(linked) / 2 < 3 * 210

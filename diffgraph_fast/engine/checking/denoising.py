@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...schedule import Schedule
 from ..caller import Caller
+from ..memory import Tile, shrinking
 from ..plan import score_coefficients
 
 # A trained model's own imperfection, and what a chi-square of three degrees of freedom seldom passes.
@@ -34,11 +35,13 @@ class Trial:
     """Noised anchors, in pairs with opposite noise, which cancels most of the loss's sampling error."""
 
     def __init__(self, caller: Caller, anchors: Tensor, rows: int, batch: int) -> None:
-        self.caller, self._batch = caller, batch
+        self.caller, self.tile = caller, Tile(1, batch)
         pairs = max(rows // 2, 1)
         self.count = min(len(anchors), pairs)
         self.which = (
-            (torch.arange(pairs) % self.count * len(anchors) // self.count).repeat(2).to(anchors.device)
+            (torch.arange(pairs, device="cpu") % self.count * len(anchors) // self.count)
+            .repeat(2)
+            .to(anchors.device)
         )
         self.clean = anchors[self.which]
         noise = torch.randn(
@@ -50,8 +53,14 @@ class Trial:
 
     def outputs(self, x: Tensor, level: int) -> Tensor:
         """At rows that stand for the first of the noised anchors."""
-        batches = zip(x.split(self._batch), self.which[: len(x)].split(self._batch), strict=True)
-        return torch.cat([self.caller(rows, level, which).double() for rows, which in batches])
+
+        def in_batches() -> Tensor:
+            batches = zip(
+                *(part.split(self.tile.trajectories) for part in (x, self.which[: len(x)])), strict=True
+            )
+            return torch.cat([self.caller(rows, level, which).double() for rows, which in batches])
+
+        return shrinking(self, in_batches)
 
     def noised(self, schedule: Schedule, level: int, scale: float = 1.0, shift: float = 0.0) -> Tensor:
         return (
