@@ -39,8 +39,8 @@ def fit_score(
     ----------
     X : array-like of shape (n, D) or (n, C, H, W)
     model : {"auto", "pairwise", "mlp", "paper", "unet"}
-        On a table, ``"auto"`` fits the sparse pairwise energy, and adds the small gated MLP if that lowers
-        the loss on held-out rows. These are trained on the default levels only. On images it fits a
+        On a table, ``"auto"`` fits the sparse pairwise energy. If some columns interact in threes or fours,
+        it adds a small gated MLP on those. These are trained on the default levels only. On images it fits a
         mixture for each pixel, steered by a dense network that is not told the grid.
         ``"paper"`` and ``"unet"`` are the paper's networks for tables and for images.
     steps : int, optional

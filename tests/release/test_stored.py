@@ -1,4 +1,4 @@
-"""Files that version 1 of the format wrote. Every later release must open them: never make them again."""
+"""Files that each version of the formats wrote. Every later release must open them: never make them again."""
 
 import json
 import pickle
@@ -45,7 +45,12 @@ def outputs(model):
 
 def sample_levels(checkpoint):
     return dg.hessian_stats(
-        gaussian(2, schedule=SCHEDULE), ROWS, levels=[4, 9], n_trajectories=256, checkpoint=checkpoint
+        gaussian(2, schedule=SCHEDULE),
+        ROWS,
+        levels=[4, 9],
+        n_trajectories=256,
+        checkpoint=checkpoint,
+        check=False,
     )
 
 
@@ -80,6 +85,16 @@ def test_checkpoints(tmp_path):
     assert torch.equal(resumed.mean[0], dg.load_stats(STORED / "stats.safetensors").mean[0])
     # The network starts from other random weights each time, so these can only come from the file.
     assert relative_error(outputs(train_network(folder)), expected("trained")) < 1e-4
+
+
+def test_version_2(tmp_path):
+    folder = shutil.copytree(STORED.with_name("v2"), tmp_path / "v2")
+    record = json.loads((folder / "expected.json").read_text())
+    assert relative_error(outputs(dg.load_model(folder / "table.safetensors")), record["table"]) < 1e-4
+    stats, listed = (dg.load_stats(folder / f"{name}.safetensors") for name in ("stats", "pairs"))
+    assert stats.floor.flatten().tolist() == record["floor"]
+    assert listed.mean.flatten().tolist() == record["pairs"] and listed.pairs.tolist() == [[1, 0]]
+    assert torch.equal(sample_levels(folder / "checkpoint").floor[0], stats.floor[0])
 
 
 def test_an_estimators_checkpoint_resumes(tmp_path):

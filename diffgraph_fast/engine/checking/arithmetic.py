@@ -15,7 +15,7 @@ _STEPS = (2.0**-7, 2.0**-10, 2.0**-13, 2.0**-16)
 # A step that is 8 times smaller shrinks a kink or a curve by more than this, and rounding by less.
 _SHRINKS = 5.0
 # The error in an entry of H, relative to its diagonal, that is worth a warning.
-_HARMFUL = 0.03
+_HARMFUL = 0.015
 # Relative rounding errors that lie between those of one type and the next.
 _TYPES = ((2e-5, "float32 or better"), (1.5e-3, "about float16 or TF32"), (math.inf, "bfloat16 or worse"))
 
