@@ -17,7 +17,7 @@ from tests.exact import gaussian, off_diagonal, relative_error, two_gaussians
 def flops_that_depend_on_x(model, anchors):
     caller, rows = prepared(model, "anchors", anchors, None, None)
     with caller.evaluating():
-        program, _ = traced(partial(caller, level=1), rows[:3])
+        program = traced(partial(caller, level=1), rows[:3])
     return 2 * sum(layer.weight.numel() for layer in program.layers if layer.kind is Kind.LINEAR)
 
 
@@ -29,7 +29,7 @@ def test_traced_mlps(style, width, timed, figures, device, size):
     torch.manual_seed(width)
     model, anchors = STYLES[style](20, size(width, 16)), gaussian(20).rows(size(2**22 // width**2, 4))
     run = partial(
-        dg.hessian_stats, model, levels=[8], sampler="euler", n_trajectories=size(1024, 128), check=False
+        dg.hessian_stats, model, levels=[8], sampler="euler", n_trajectories=size(1024, 256), check=False
     )
     fused, plain = run(anchors[:4]), run(anchors[:4], backend="reference")
     assert fused.fused and relative_error(fused.mean, plain.mean) < 1e-3

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from . import abi
 from .interface import Backend, BackendUnavailableError, Finish, Fold, Moments, NoiseKey, Step
-from .program import Kind, Layer, Program
+from .program import Layer, Program
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 
@@ -89,13 +89,14 @@ class FusedModel:
     def __init__(self, backend: CpuBackend) -> None:
         self._backend = backend
         self._programs: dict[int, abi.Program] = {}
-        self._arrays: list[object] = []
-        # By a layer's number: its matrix at the last level, as it was and packed.
-        self._matrices: dict[int, tuple[Tensor, Tensor]] = {}
+        self._held: list[object] = []
+        self._matrices: list[Tensor] = []
 
-    def add(self, level: int, program: Program) -> None:
-        ops = (abi.Op * len(program.layers))(*(self._op(*numbered) for numbered in enumerate(program.layers)))
-        self._programs[level] = abi.Program(ops, len(ops), program.rows)
+    def add(self, program: Program, levels: Sequence[int]) -> None:
+        """The program's first variants are those of these `levels`."""
+        by_layer = [self._ops(layer, len(levels)) for layer in program.layers]
+        for level, ops in zip(levels, zip(*by_layer, strict=True), strict=True):
+            self._programs[level] = abi.Program((abi.Op * len(ops))(*ops), len(ops), program.rows)
 
     def run(
         self,
@@ -127,37 +128,30 @@ class FusedModel:
             byref(abi.NoiseKey(*key)),
         )
 
-    def _op(self, number: int, layer: Layer) -> abi.Op:
-        weight, bias, indices = (
-            None
-            if tensor is None
-            else tensor.to(torch.float32 if tensor.is_floating_point() else torch.int32)
-            for tensor in (layer.weight, layer.bias, layer.indices)
-        )
-        if layer.kind is Kind.LINEAR and weight is not None:
-            weight = self._packed(number, weight)
-        arrays = [None if tensor is None else tensor.contiguous() for tensor in (weight, bias, indices)]
-        operands = layer.operands()
-        self._arrays += [operands, *arrays]
-        sizes = (layer.target, len(operands), layer.outputs, layer.group)
-        return abi.Op(
+    def _ops(self, layer: Layer, variants: int) -> list[abi.Op]:
+        operands, weight = layer.operands(), None if layer.weight is None else self._packed(layer.weight)
+        fields = (
             layer.kind,
             layer.function,
-            *sizes,
+            layer.target,
+            operands.shape[1],
+            layer.outputs,
+            layer.group,
             layer.constant,
-            operands.ctypes.data,
-            *map(abi.address, arrays),
         )
+        ops = []
+        for variant in range(variants):
+            arrays = (weight,) if layer.arrays is None else layer.arrays(variant)
+            self._held += [operands, arrays]
+            ops.append(abi.Op(*fields, operands[variant].ctypes.data, *map(abi.address, arrays)))
+        return ops
 
-    def _packed(self, number: int, weight: Tensor) -> Tensor:
-        """Levels share a matrix if it is the same, whether it is a parameter or was computed."""
-        if number not in self._matrices or not torch.equal(self._matrices[number][0], weight):
-            plain = weight.clone(memory_format=torch.contiguous_format)
-            self._matrices[number] = plain, torch.empty_like(plain)
-            self._backend.call(
-                "dg_pack_linear",
-                abi.address(plain),
-                *map(c_int64, plain.shape),
-                abi.address(self._matrices[number][1]),
-            )
-        return self._matrices[number][1]
+    def _packed(self, weight: Tensor) -> Tensor:
+        """Programs share the matrices that are the same."""
+        plain, packed = weight.contiguous(), weight.new_empty(weight.shape)
+        self._backend.call(
+            "dg_pack_linear", abi.address(plain), *map(c_int64, plain.shape), abi.address(packed)
+        )
+        if (known := next((other for other in self._matrices if torch.equal(other, packed)), None)) is None:
+            self._matrices.append(known := packed)
+        return known

@@ -1,5 +1,6 @@
-"""A model at one noise level, as layers that the kernels can run."""
+"""A model as layers that the kernels can run, in a variant for each row of the batch that was traced."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -9,7 +10,9 @@ from torch import Tensor
 
 Kind = IntEnum("Kind", "LINEAR MAP COMBINE SUM NORM PAIRWISE", start=0)
 # What the layers of each kind can compute, as ``csrc/shared/api.h`` numbers them.
-Map = IntEnum("Map", "COPY EXP LOG SQRT SIN SIGMOID SILU SOFTPLUS MISH NORMAL_CDF GELU GELU_TANH", start=0)
+Map = IntEnum(
+    "Map", "COPY EXP LOG SQRT SIN SIGMOID SILU SOFTPLUS MISH NORMAL_CDF GELU GELU_TANH ELU", start=0
+)
 Combine = IntEnum("Combine", "ADD MULTIPLY DIVIDE LARGER SMALLER", start=0)
 Norm = IntEnum("Norm", "RMS CENTRED", start=0)
 
@@ -20,7 +23,7 @@ class Value(NamedTuple):
     """Features, each ``scale * (a row of the workspace) + shift``.
 
     Layers read their inputs in this form, so picking, joining, scaling and shifting cost nothing.
-    A constant has a scale of zero.
+    `rows` is (n,), and the other two are (variants, n). A constant has a scale of zero.
     """
 
     rows: NDArray[np.int64]
@@ -28,25 +31,35 @@ class Value(NamedTuple):
     shift: NDArray[np.float64]
 
     @classmethod
-    def of_rows(cls, first: int, size: int) -> "Value":
-        return cls(np.arange(first, first + size), np.ones(size), np.zeros(size))
+    def of_rows(cls, first: int, size: int, variants: int) -> "Value":
+        return cls(np.arange(first, first + size), np.ones((variants, size)), np.zeros((variants, size)))
+
+    @classmethod
+    def constant(cls, numbers: NDArray) -> "Value":
+        return cls(
+            np.zeros(numbers.shape[1], dtype=np.int64), np.zeros(numbers.shape), numbers.astype(np.float64)
+        )
 
     @classmethod
     def joined(cls, parts: list["Value"]) -> "Value":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
     def affine(self, scale: ArrayLike, shift: ArrayLike = 0.0) -> "Value":
         return Value(self.rows, self.scale * scale, self.shift * scale + shift)
 
     def at(self, places: NDArray | slice) -> "Value":
-        return Value(self.rows[places], self.scale[places], self.shift[places])
+        return Value(self.rows[places], self.scale[:, places], self.shift[:, places])
+
+    def live(self) -> NDArray[np.bool_]:
+        """Which features depend on x."""
+        return self.scale.any(axis=0)
 
     def is_constant(self) -> bool:
         return not self.scale.any()
 
     def is_run(self) -> bool:
-        """Whether these are consecutive rows, shifted at most."""
-        return bool((self.scale == 1).all() and (np.diff(self.rows) == 1).all())
+        """Whether these are consecutive rows, with the same scale in every variant."""
+        return bool((self.scale == self.scale[0]).all() and (np.diff(self.rows) == 1).all())
 
 
 class Layer(NamedTuple):
@@ -59,12 +72,12 @@ class Layer(NamedTuple):
     group: int = 0
     constant: float = 0.0
     weight: Tensor | None = None
-    bias: Tensor | None = None
-    indices: Tensor | None = None
+    # A variant's weights, bias and indices, for a pairwise energy.
+    arrays: Callable[[int], tuple[Tensor, Tensor, Tensor]] | None = None
 
     def operands(self) -> NDArray:
-        """`source` as an array of ``DgOperand``."""
-        packed = np.empty(len(self.source.rows), dtype=_OPERAND)
+        """`source` as (variants, n) of ``DgOperand``."""
+        packed = np.empty(self.source.scale.shape, dtype=_OPERAND)
         packed["row"], packed["scale"], packed["shift"] = self.source
         return packed
 
@@ -79,8 +92,8 @@ class Program(NamedTuple):
 class Builder:
     """Gives each layer rows of its own. `finished` then makes them share as few as they can."""
 
-    def __init__(self, dim: int) -> None:
-        self.input = Value.of_rows(0, dim)
+    def __init__(self, dim: int, variants: int) -> None:
+        self.input = Value.of_rows(0, dim, variants)
         self._layers: list[Layer] = []
         # A row is left out between layers, so that a run never spans two.
         self._next = dim + 1
@@ -88,10 +101,11 @@ class Builder:
     def _emit(self, kind: Kind, function: int, source: Value, outputs: int, **rest: object) -> Value:
         self._layers.append(Layer(kind, function, source, self._next, outputs, **rest))  # type: ignore[arg-type]
         self._next += outputs + 1
-        return Value.of_rows(self._layers[-1].target, outputs)
+        return Value.of_rows(self._layers[-1].target, outputs, len(source.scale))
 
-    def map(self, function: Map, value: Value) -> Value:
-        return self._emit(Kind.MAP, function, value, len(value.rows))
+    def map(self, function: Map, value: Value, constant: float = 0.0) -> Value:
+        """`constant` is the alpha of ELU."""
+        return self._emit(Kind.MAP, function, value, len(value.rows), constant=constant)
 
     def combine(self, function: Combine, left: Value, right: Value) -> Value:
         if function in (Combine.ADD, Combine.MULTIPLY) and left.is_constant():
@@ -111,45 +125,48 @@ class Builder:
 
     def linear(self, value: Value, weight: Tensor) -> Value:
         """`weight` is (outputs, inputs), on the CPU. What is constant in `value` becomes a shift."""
-        live = value.scale != 0
+        live = value.live()
         run = value.at(live)
-        if len(run.rows) and not run.is_run():
+        if live.any() and not run.is_run():
             run = self.map(Map.COPY, run)
         offsets = value.shift.copy()
-        offsets[live] = run.shift
+        offsets[:, live] = run.shift
         shift = (
-            np.zeros(len(weight))
-            if not offsets.any()
-            else (weight @ weight.new_tensor(offsets)).double().numpy()
+            (weight.new_tensor(offsets) @ weight.T).numpy()
+            if offsets.any()
+            else np.zeros((len(offsets), len(weight)))
         )
         if not live.any():
-            return Value(np.zeros(len(weight), dtype=np.int64), np.zeros(len(weight)), shift)
-        weight = weight if live.all() else weight[:, live]
+            return Value.constant(shift)
+        weight = (weight if live.all() else weight[:, live]) * weight.new_tensor(run.scale[0])
         return self._emit(Kind.LINEAR, 0, run, len(weight), weight=weight).affine(1.0, shift)
 
-    def pairwise(self, value: Value, blocks: Tensor, unary: Tensor, indices: Tensor, knee: float) -> Value:
-        """The gradient of a pairwise energy; ``csrc/cpu/layers.h`` gives the layout."""
+    def pairwise(
+        self, value: Value, terms: int, knee: float, arrays: Callable[[int], tuple[Tensor, Tensor, Tensor]]
+    ) -> Value:
+        """The gradient of a pairwise energy; ``csrc/cpu/layers.h`` gives the layout of its `arrays`."""
         size = len(value.rows)
-        arrays = {"weight": blocks, "bias": unary, "indices": indices}
-        return self._emit(
-            Kind.PAIRWISE, 0, value, size, scratch=size * blocks.shape[-1], constant=knee, **arrays
-        )
+        return self._emit(Kind.PAIRWISE, 0, value, size, scratch=size * terms, constant=knee, arrays=arrays)
 
     def finished(self, output: Value) -> Program:
         dim, last = len(output.rows), self._layers[-1] if self._layers else None
-        whole = last is not None and (last.target, last.outputs, last.scratch) == (output.rows[0], dim, 0)
-        if (
-            last is not None
-            and whole
-            and last.kind is Kind.COMBINE
-            and last.function == Combine.ADD
-            and (np.diff(output.rows) == 1).all()
-        ):
-            source = last.source.affine(np.tile(output.scale, 2), np.append(output.shift, np.zeros(dim)))
-            self._layers[-1] = last._replace(source=source)
-        elif not (whole and output.is_run() and not output.shift.any()):
+        is_sum = last is not None and (last.kind, last.function) == (Kind.COMBINE, Combine.ADD)
+        if last is not None and is_sum and np.array_equal(output.rows, last.target + np.arange(last.outputs)):
+            # A last sum takes the output's scale and shift into its own operands.
+            shifts = np.hstack([output.shift, np.zeros_like(output.shift)])
+            self._layers[-1] = last._replace(source=last.source.affine(np.tile(output.scale, 2), shifts))
+        else:
             self.map(Map.COPY, output)
         return _packed(self._layers, dim, self._next)
+
+
+def _can_overwrite(layer: Layer, earlier: Layer) -> bool:
+    """Whether each row of `layer` reads no row of `earlier` but the one in its own place."""
+    if layer.kind not in (Kind.MAP, Kind.COMBINE, Kind.NORM) or layer.outputs != earlier.outputs:
+        return False
+    places = layer.source.rows - earlier.target
+    inside = (places >= 0) & (places < earlier.outputs)
+    return bool((places == np.arange(len(places)) % layer.outputs)[inside].all())
 
 
 def _packed(layers: list[Layer], dim: int, rows: int) -> Program:
@@ -161,7 +178,7 @@ def _packed(layers: list[Layer], dim: int, rows: int) -> Program:
     for number in reversed(range(len(layers))):
         if number in last_read:
             source = layers[number].source
-            for owner in np.flatnonzero(np.bincount(owners[source.rows[source.scale != 0]] + 1)) - 1:
+            for owner in np.flatnonzero(np.bincount(owners[source.rows[source.live()]] + 1)) - 1:
                 last_read.setdefault(int(owner), number)
     places, needed, packed = np.arange(rows), 2 * dim, []
     held: list[tuple[int, int, int]] = []  # first row, end, and the last layer to read them
@@ -173,10 +190,13 @@ def _packed(layers: list[Layer], dim: int, rows: int) -> Program:
             if first + layer.outputs + layer.scratch <= start:
                 break
             first = end
+        for owner in np.unique(owners[layer.source.rows[:: layer.outputs]]):
+            if owner >= 0 and last_read.get(owner) == number and _can_overwrite(layer, layers[owner]):
+                first = int(places[layers[owner].target])
         first = dim if number == len(layers) - 1 else first
         held.append((first, first + layer.outputs, last_read[number]))
         needed = max(needed, first + layer.outputs + layer.scratch)
         places[layer.target : layer.target + layer.outputs] = np.arange(first, first + layer.outputs)
-        source = layer.source._replace(rows=places[layer.source.rows] * (layer.source.scale != 0))
+        source = layer.source._replace(rows=places[layer.source.rows] * layer.source.live())
         packed.append(layer._replace(source=source, target=first))
     return Program(packed, needed)

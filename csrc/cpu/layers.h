@@ -66,6 +66,8 @@ void map(const DgOp& op, Panel panel) {
         case DG_MISH: return map_with(op, panel, [](Float x) { return mish(x); });
         case DG_NORMAL_CDF: return map_with(op, panel, [](Float x) { return normal_cdf(x); });
         case DG_GELU: return map_with(op, panel, [](Float x) { return x * normal_cdf(x); });
+        case DG_ELU:
+            return map_with(op, panel, [alpha = op.constant](Float x) { return x > 0.0f ? x : alpha * exponential(x) - alpha; });
         case DG_GELU_TANH:
             return map_with(op, panel, [](Float x) { return x * sigmoid(x * (1.5957691216f + 0.0713548163f * x * x)); });
     }
@@ -179,18 +181,27 @@ void pairwise(const DgOp op, Panel panel) {
 // Beyond this many weights, a matrix costs more to fetch than its panels do.
 constexpr int64_t kLargeMatrix = 1 << 16;
 
-// On each of the panels from `begin` to `end`.
-void run_op(const DgOp& op, float* begin, float* end, int64_t stride) {
-    if (op.kind == DG_OP_LINEAR && int64_t(op.inputs) * op.outputs > kLargeMatrix) return linear(op, begin, end, stride);
-    for (float* rows = begin; rows < end; rows += stride) {
-        switch (op.kind) {
-            case DG_OP_LINEAR: linear(op, rows, rows + stride, stride); break;
-            case DG_OP_MAP: map(op, {rows}); break;
-            case DG_OP_COMBINE: combine(op, {rows}); break;
-            case DG_OP_SUM: sum(op, {rows}); break;
-            case DG_OP_NORM: norm(op, {rows}); break;
-            case DG_OP_PAIRWISE: pairwise(op, {rows}); break;
-        }
+void run_op(const DgOp& op, float* rows) {
+    switch (op.kind) {
+        case DG_OP_LINEAR: return linear(op, rows, rows + 1, 1);
+        case DG_OP_MAP: return map(op, {rows});
+        case DG_OP_COMBINE: return combine(op, {rows});
+        case DG_OP_SUM: return sum(op, {rows});
+        case DG_OP_NORM: return norm(op, {rows});
+        case DG_OP_PAIRWISE: return pairwise(op, {rows});
+    }
+}
+
+// The panels take turns at each matrix. A panel goes straight on through the layers that follow it, while its
+// rows are still in the first cache.
+void run_program(const DgProgram& program, float* begin, float* end, int64_t stride) {
+    for (const DgOp *op = program.ops, *const stop = op + program.n_ops; op < stop;) {
+        const DgOp* next = op + 1;
+        while (next < stop && next->kind != DG_OP_LINEAR) ++next;
+        if (op->kind == DG_OP_LINEAR && int64_t(op->inputs) * op->outputs > kLargeMatrix) linear(*op++, begin, end, stride);
+        for (float* rows = begin; rows < end; rows += stride)
+            for (const DgOp* own = op; own < next; ++own) run_op(*own, rows);
+        op = next;
     }
 }
 

@@ -77,7 +77,7 @@ void run_trajectories(const TrajectoryJob& job, int64_t task, void* scratch) {
         for (float* panel = tile; panel < end && program.n_ops; panel += stride)
             for (int64_t at = 0; at < row_floats; at += kWidth)
                 store(panel + at, load(panel + x_at + at) + float(share) * point[at / kPanel]);
-        for (int32_t op = 0; op < program.n_ops; ++op) run_op(program.ops[op], tile, end, stride);
+        run_program(program, tile, end, stride);
         const float* weights = job.weights ? job.weights + (s * chunk.anchors + anchor) * dim : nullptr;
         for (int64_t p = 0; p < panels; ++p)
             step_panel(job.steps[s], key, anchor, first + p * kPanel, dim, weights, tile + p * stride + row_floats,

@@ -71,14 +71,14 @@ class Caller:
         if self.device.type == "mps":
             raise ValueError("moments are kept in float64, which mps devices lack: move the model to the CPU")
 
-    def __call__(self, x: Tensor, level: int, anchors: Tensor | None = None) -> Tensor:
+    def __call__(self, x: Tensor, level: int | Tensor, anchors: Tensor | None = None) -> Tensor:
         """The model's output at `x`, (rows, D), in the same shape.
 
         `anchors` is the number of each row's anchor, by default the first.
         """
         return self.differentiable(x, level, anchors).detach()
 
-    def differentiable(self, x: Tensor, level: int, anchors: Tensor | None) -> Tensor:
+    def differentiable(self, x: Tensor, level: int | Tensor, anchors: Tensor | None) -> Tensor:
         # A copy, since a model may write to its input or return it.
         return self._output(x.to(self.dtype, copy=True), level, anchors)
 
@@ -89,11 +89,11 @@ class Caller:
         anchors = torch.arange(first_anchor, first_anchor + len(centres), device=x.device)
         return self._output(x.flatten(0, 1).to(self.dtype), level, anchors).detach()
 
-    def _output(self, x: Tensor, level: int, anchors: Tensor | None) -> Tensor:
+    def _output(self, x: Tensor, level: int | Tensor, anchors: Tensor | None) -> Tensor:
         """The rows are shared out evenly among `anchors`, in order."""
         batch = x.view(len(x), *self.shape)
         with AnchorsOfRows(anchors, self._anchors) as known:
-            output = self.model(batch, torch.full((len(x),), level, dtype=torch.long, device=x.device))
+            output = self.model(batch, torch.zeros(len(x), dtype=torch.long, device=x.device).add_(level))
         self.has_own_conditions |= known.was_asked
         if not isinstance(output, Tensor) or not output.is_floating_point():
             found = f"a {output.dtype} tensor" if isinstance(output, Tensor) else f"a {type(output).__name__}"

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..kernels.cpu import CpuBackend, FusedModel
 from ..kernels.interface import Backend, NoiseKey, Step
+from .activations import uncompiled
 from .caller import Caller
 from .plan import score_coefficients
 from .tracing.shadows import UntraceableError
@@ -15,8 +16,8 @@ from .tracing.tracer import traced
 
 _TOLERANCE, _ROUNDING = 1e-3, 1e-5
 _COPY_OUTPUT = (Step(1.0, 0.0, 0.0), Step(0.0, 1.0, 0.0))
-# Two sizes of batch, to show a model that counts its rows.
-_TRACED_ROWS, _CHECKED_ROWS = 3, 7
+# The two batches differ in size, which shows a model that counts its rows.
+_FEWEST_TRACED, _MOST_TRACED, _CHECKED_ROWS = 5, 32, 4
 
 
 def fuse(caller: Caller, backend: Backend, points: Tensor, levels: Iterable[int]) -> FusedModel | str:
@@ -25,31 +26,59 @@ def fuse(caller: Caller, backend: Backend, points: Tensor, levels: Iterable[int]
         return f"the {backend.name} backend runs no models"
     if caller.dtype != torch.float32:
         return f"it computes in {caller.dtype}, and the kernels in float32"
-    fused, generator = FusedModel(backend), torch.Generator("cpu").manual_seed(0)
-    which = torch.arange(_CHECKED_ROWS, device=points.device) % len(points)
-    noise = torch.randn(
-        _CHECKED_ROWS, points.shape[1], generator=generator, dtype=points.dtype, device=points.device
-    )
-    for number, level in enumerate(sorted(set(levels), reverse=True)):
-        mu, sigma = float(caller.schedule.mu[level]), float(caller.schedule.sigma[level])
-        rows = torch.add(sigma * noise, points[which], alpha=mu)
+    fusion, levels = _Fusion(caller, FusedModel(backend), points), sorted(set(levels), reverse=True)
+    # Outside the tracer, a faulty model gets a plain error, and a lazy one makes its weights.
+    with uncompiled():
+        caller(points[:2], levels[0])
+    if caller.has_own_conditions:
+        return "each anchor has its own condition"
+    try:
+        for first in range(0, len(levels), _MOST_TRACED):
+            some = levels[first : first + _MOST_TRACED]
+            # One trace serves many levels, unless the model takes a whole batch to be at one.
+            if (
+                not fusion.add(some)
+                and (failed := next((level for level in some if not fusion.add([level])), None)) is not None
+            ):
+                return f"its traced form gives another output at level {failed}"
+    except UntraceableError as error:
+        return str(error)
+    return fusion.fused
+
+
+class _Fusion:
+    def __init__(self, caller: Caller, fused: FusedModel, points: Tensor) -> None:
+        self.caller, self.fused = caller, fused
+        self._points = points[torch.arange(_MOST_TRACED, device=points.device) % len(points)]
+        self._noise = torch.randn(
+            self._points.shape, generator=torch.Generator("cpu").manual_seed(0), device="cpu"
+        ).to(points)
+
+    def add(self, levels: list[int]) -> bool:
+        """Trace these levels as one batch, and say whether each agrees with the model."""
+        padded = levels + levels[-1:] * (_FEWEST_TRACED - len(levels))
         try:
-            program, expected = traced(
-                partial(caller, level=level, anchors=which[:_TRACED_ROWS]), rows[:_TRACED_ROWS]
+            program = traced(
+                partial(self.caller, level=self._points.new_tensor(padded, dtype=torch.long)),
+                self._points[: len(padded)],
             )
-        except UntraceableError as error:
-            return str(error)
-        if caller.has_own_conditions:
-            return "each anchor has its own condition"
-        fused.add(level, program)
-        if number == 0:
-            expected = caller(rows, level, which)
-        rows = rows[: len(expected)]
-        actual = torch.empty_like(rows)[:, None]
-        fused.run(actual, None, rows, _COPY_OUTPUT, [level], NoiseKey(0, level, 0))
+        except UntraceableError:
+            raise
+        except Exception:  # whatever a model raises at a batch of several levels
+            if len(levels) == 1:
+                raise
+            return False
+        self.fused.add(program, levels)
+        return all(map(self._agrees, levels))
+
+    def _agrees(self, level: int) -> bool:
+        caller = self.caller
+        mu, sigma = float(caller.schedule.mu[level]), float(caller.schedule.sigma[level])
+        rows = torch.add(sigma * self._noise[-_CHECKED_ROWS:], self._points[:_CHECKED_ROWS], alpha=mu)
+        with uncompiled():
+            expected, actual = caller(rows, level), torch.empty_like(rows)[:, None]
+        self.fused.run(actual, None, rows, _COPY_OUTPUT, [level], NoiseKey(0, level, 0))
         # Judged as a score, of which a denoiser's output is a small difference.
         p, q = score_coefficients(caller.prediction, mu, sigma)
-        allowed = _TOLERANCE * (p / q * rows + expected).norm() + _ROUNDING * expected.norm() if q else 0.0
-        if not (actual[:, 0] - expected).norm() <= allowed:
-            return f"its traced form gives another output at level {level}"
-    return fused
+        allowed = _TOLERANCE * (p / q * rows + expected).norm() + _ROUNDING * expected.norm()
+        return bool((actual[:, 0] - expected).norm() <= allowed)

@@ -26,8 +26,8 @@ _MAX_DEFAULT_REGRESSION_DIM = 64
 _MIN_CONTROLLED_TRAJECTORIES = 8
 # Above this a point is mostly noise, which its trajectories must cancel, so it cannot be kept apart.
 _MAX_VARIANCE_APART = 1e4
-# For each level of the model.
-_CALLS_WORTH_TRACING = 512
+# Tracing repays its cost after this many calls, and this many more for each level of the model.
+_CALLS_WORTH_TRACING, _CALLS_PER_LEVEL = 4096, 256
 # Keeps a native call under a second or so, and with that Ctrl-C prompt.
 _MAX_FUSED_CALLS = 2**18
 # The reference's Philox works in int64 and float64, and the GPU backends keep partial sums.
@@ -114,7 +114,9 @@ class Sampler:
             return "a level is almost pure noise"
         visited = {level for plan in self.plans for level in plan.model_levels}
         calls = len(points) * sum(map(self.calls_per_point, self.plans))
-        if calls < _CALLS_WORTH_TRACING * len(visited) and not isinstance(self.caller.model, ScoreModel):
+        if calls < _CALLS_WORTH_TRACING + _CALLS_PER_LEVEL * len(visited) and not isinstance(
+            self.caller.model, ScoreModel
+        ):
             return "the job is too small to repay tracing"
         return fuse(self.caller, self.backend, points, visited)
 

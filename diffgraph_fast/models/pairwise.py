@@ -51,16 +51,18 @@ class PairwiseEnergy(nn.Module):
         return ((fields * slopes[:, SHARED_TERMS]).sum(dim=1) + (self.unary @ slopes * weights).sum(dim=1)).T
 
     def as_layer(self, builder: Builder, source: Value, time: Tensor) -> Value:
-        """For rows that all have the first `time`."""
-        weights = knot_weights(time[:1])[:, 0]
-        blocks = (weights @ self.couplings.flatten(2)).view(-1, PAIR_TERMS, PAIR_TERMS)
-        used = blocks.flatten(1).any(dim=1)
-        pairs, blocks = self.pairs[used], blocks[used]
-        linear = ~blocks.flatten(1)[:, 1:].any(dim=1)
-        runs, order = (2 * pairs[:, 0] + linear).sort(stable=True)
+        own, other = self.pairs.T
+        linear = ~self.couplings.flatten(2)[..., 1:].flatten(1).any(dim=1)
+        runs, order = (2 * own + linear).sort(stable=True)
         starts = torch.searchsorted(runs, torch.arange(2 * len(self.unary) + 1, device=runs.device))
-        indices = torch.cat([starts, pairs[order, 1]])
-        return builder.pairwise(source, blocks[order], weights @ self.unary, indices, KNEE)
+        indices, couplings = (
+            torch.cat([starts, other[order]]).int(),
+            self.couplings[order].transpose(0, 1).flatten(1),
+        )
+        weights, unary = knot_weights(time).T, self.unary.transpose(0, 1).flatten(1)
+        return builder.pairwise(
+            source, PAIR_TERMS, KNEE, lambda row: (weights[row] @ couplings, weights[row] @ unary, indices)
+        )
 
     def around(self, columns: Tensor) -> tuple["PairwiseEnergy", Tensor]:
         """The part that gives the score of `columns`, and the columns that it reads, in rising order."""

@@ -59,9 +59,9 @@ FORWARDS = {name: getattr(F, name) for name in ACTIVATIONS.split()} | {
 @pytest.mark.parametrize("name", FORWARDS)
 def test_operators(name, inference, native):  # noqa: F811
     with torch.inference_mode(inference), torch.no_grad():
-        program, _ = traced(FORWARDS[name], randn(3, 12))
+        program = traced(FORWARDS[name], randn(3, 12))
     fused, x = FusedModel(native), 3 * randn(40, 12, seed=5)
-    fused.add(0, program)
+    fused.add(program, [0])
     output = torch.empty(40, 1, 12)
     fused.run(output, None, x, (Step(1, 0, 0), Step(0, 1, 0)), [0], NoiseKey(0, 0, 0))
     torch.testing.assert_close(output[:, 0], FORWARDS[name](x.clone()), rtol=2e-5, atol=2e-5)

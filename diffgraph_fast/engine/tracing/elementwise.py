@@ -126,8 +126,11 @@ class Elementwise:
     aten__prelu_kernel = aten_leaky_relu
 
     def aten_elu(self, x: Value, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Value:
-        below = self.aten_expm1(self.apply("minimum", x, 0.0).affine(input_scale))
-        return self.aten_add(self.aten_relu(x), below, alpha).affine(scale)
+        if input_scale <= 0:
+            raise UntraceableError("has an ELU with a negative scale")
+        return self._builder.map(Map.ELU, x.affine(input_scale), alpha * input_scale).affine(
+            scale / input_scale
+        )
 
     def aten_celu(self, x: Value, alpha: float = 1) -> Value:
         return self.aten_elu(x, alpha, 1, 1 / alpha)

@@ -22,7 +22,7 @@ class Shadows:
         self.batch = batch
         # The tensor is held so that no other gets its address.
         self._twins: dict[int, tuple[Tensor, NDArray[np.int64]]] = {}
-        self._features, self._count = Value.of_rows(0, 1024), 0
+        self._features, self._count = Value.of_rows(0, 1024, batch), 0
 
     def knows(self, tensor: object) -> bool:
         return (
@@ -56,11 +56,15 @@ class Shadows:
         return whole.reshape(self.batch, -1)
 
     def value(self, operand: Tensor | float, shape: tuple[int, ...]) -> Value:
-        """One row of `operand`, broadcast to `shape`."""
-        numbers = operand.detach().cpu().numpy() if isinstance(operand, Tensor) else np.asarray(operand)
+        """`operand`, broadcast to `shape`."""
+
+        def numbers() -> NDArray:
+            return self._by_row(
+                operand.numpy(force=True) if isinstance(operand, Tensor) else np.asarray(operand), shape
+            )
+
         if not (isinstance(operand, Tensor) and self.knows(operand)):
-            shift = self._by_row(numbers, shape)[0].astype(np.float64)
-            return Value(np.zeros(len(shift), dtype=np.int64), np.zeros(len(shift)), shift)
+            return Value.constant(numbers())
         codes = self._by_row(self.codes(operand), shape)
         live = codes[0] != CONSTANT
         features = codes[0] // self.batch
@@ -74,17 +78,17 @@ class Shadows:
         return Value(
             value.rows * live,
             value.scale * live,
-            np.where(live, value.shift, self._by_row(numbers, shape)[0]),
+            np.where(live, value.shift, numbers()),
         )
 
     def set_value(self, tensor: Tensor, value: Value) -> None:
         first, self._count = self._count, self._count + len(value.rows)
         if self._count > len(self._features.rows):
-            self._features = Value.joined([self._features, Value.of_rows(0, self._count)])
+            self._features = Value.joined([self._features, Value.of_rows(0, self._count, self.batch)])
         for table, part in zip(self._features, value, strict=True):
-            table[first : self._count] = part
+            table[..., first : self._count] = part
         codes = np.arange(first, self._count) * self.batch + np.arange(self.batch)[:, None]
-        self.set_codes(tensor, np.where(value.scale != 0, codes, CONSTANT))
+        self.set_codes(tensor, np.where(value.live(), codes, CONSTANT))
 
 
 def _address(tensor: Tensor) -> int:

@@ -4,6 +4,7 @@ This is the mechanism under torch.fx's make_fx. Used directly, it takes any call
 compiler, and leaves whatever does not depend on x as the constant that PyTorch has just computed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -47,10 +48,27 @@ _SHAPE_ONLY = {
 _ESCAPES = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
 
 
+@functools.cache
+def _role_of(func: Any) -> tuple[str, str]:
+    if not isinstance(func, torch._ops.OpOverload):
+        return str(func), "plain"
+    name = func.__name__.partition(".")[0]
+    if torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), "CompositeImplicitAutograd"):
+        return name, "composite"
+    if (
+        func.is_view
+        or torch.Tag.inplace_view in func.tags
+        or name.startswith("unsafe_split")
+        or name in _SHAPE_ONLY
+    ):
+        return name, "harmless"
+    return name, "random" if torch.Tag.nondeterministic_seeded in func.tags else "plain"
+
+
 class _Operators(LightDispatchMode):
     def __init__(self, x: Tensor) -> None:
         super().__init__()
-        self.builder, self.shadows = Builder(x[0].numel()), Shadows(len(x))
+        self.builder, self.shadows = Builder(x[0].numel(), len(x)), Shadows(len(x))
         self._elementwise, self._structured = (
             Elementwise(self.builder),
             Structured(self.builder, self.shadows),
@@ -64,21 +82,21 @@ class _Operators(LightDispatchMode):
         kwargs = kwargs or {}
         if self.paused or self.obstacle:
             return func(*args, **kwargs)
-        name = getattr(func, "__name__", str(func)).partition(".")[0]
-        if torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), "CompositeImplicitAutograd"):
+        name, role = _role_of(func)
+        if role == "composite":
             # Inference mode hands these over whole.
             with self:
                 return func.decompose(*args, **kwargs)
         finish = None
         try:
-            if torch.Tag.nondeterministic_seeded in func.tags:
+            if role == "random":
                 raise UntraceableError("draws random numbers")
             parts = (
                 part
                 for arg in (*args, *kwargs.values())
                 for part in (arg if isinstance(arg, list | tuple) else [arg])
             )
-            if name not in _SHAPE_ONLY and any(map(self.shadows.knows, parts)):
+            if role == "plain" and any(map(self.shadows.knows, parts)):
                 with np.errstate(all="ignore"):
                     finish = self._follow(func, name, args, kwargs)
         except UntraceableError as error:
@@ -94,8 +112,6 @@ class _Operators(LightDispatchMode):
     def _follow(self, func: Any, name: str, args: Any, kwargs: Any) -> Callable[[Any], None] | None:
         """Read the arguments before the operator can overwrite them. Returns what to do with its result."""
         shadows, plain = self.shadows, name.removesuffix("_")
-        if func.is_view or torch.Tag.inplace_view in func.tags or name.startswith("unsafe_split"):
-            return None
         kwargs = {key: value for key, value in kwargs.items() if key != "out"}
         if plain in ("_to_copy", "copy"):
             codes = np.broadcast_to(shadows.codes(args[plain == "copy"]), args[0].shape).copy()
@@ -130,7 +146,7 @@ class _Operators(LightDispatchMode):
             operands[0] = self.shadows.value(operands[0], shape)
         value = self._elementwise.apply(name, *operands, **kwargs)
         # Features that were constant stay so, and a linear layer then leaves them out.
-        live = sum(operand.scale != 0 for operand in operands if isinstance(operand, Value)) > 0
+        live = sum(operand.live() for operand in operands if isinstance(operand, Value)) > 0
         return value._replace(scale=value.scale * live)
 
 
@@ -158,8 +174,8 @@ class _Functions(TorchFunctionMode):
         return result
 
 
-def traced(forward: Callable[[Tensor], Tensor], rows: Tensor) -> tuple[Program, Tensor]:
-    """The program for `forward`, and its output at `rows`, (B, D). Raises `UntraceableError`."""
+def traced(forward: Callable[[Tensor], Tensor], rows: Tensor) -> Program:
+    """The program for `forward`, with a variant for each of `rows`, (B, D). Raises `UntraceableError`."""
     x = rows.clone()
     operators = _Operators(x)
     with uncompiled(), _Functions(operators), operators:
@@ -167,6 +183,6 @@ def traced(forward: Callable[[Tensor], Tensor], rows: Tensor) -> tuple[Program, 
     if operators.obstacle:
         raise UntraceableError(operators.obstacle)
     try:
-        return operators.builder.finished(operators.shadows.value(output, output.shape)), output
+        return operators.builder.finished(operators.shadows.value(output, output.shape))
     except UntraceableError as error:
         raise UntraceableError(f"it {error}") from error

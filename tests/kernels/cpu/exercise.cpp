@@ -33,7 +33,7 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
     std::vector<DgOperand> last(all.begin() + energy, all.begin() + energy + dim);
     last.insert(last.end(), size_t(dim), all[total]);
     std::vector<DgOp> ops = {{DG_OP_LINEAR, 0, wide, dim, 2 * width, 0, 0, &all[0], up.data(), nullptr, nullptr}};
-    for (int32_t function = DG_COPY; function <= DG_GELU_TANH; ++function)
+    for (int32_t function = DG_COPY; function <= DG_ELU; ++function)
         ops.push_back({DG_OP_MAP, function, gated, width, width, 0, 0, &all[wide], nullptr, nullptr, nullptr});
     ops.insert(ops.end(), {
         {DG_OP_NORM, DG_CENTRED, wide, width, width, width, 1e-2f, &all[gated], nullptr, nullptr, nullptr},
