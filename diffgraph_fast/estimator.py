@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from .engine.caller import check_device
 from .engine.hessians import hessian_stats, sampled_at
 from .engine.job import checked_levels
 from .engine.job import prepared as engine_input
@@ -295,9 +296,9 @@ class DiffusionGraph(BaseEstimator):
         return column_names(self).index(column)
 
     def _device(self, X: object) -> torch.device:
-        if self.device is None:
-            return X.device if isinstance(X, torch.Tensor) else default_device()
-        return torch.empty(0, device=self.device).device
+        device = X.device if isinstance(X, torch.Tensor) else default_device()
+        check_device(device := device if self.device is None else torch.device(self.device))
+        return torch.empty(0, device=device).device
 
     def _check_settings(self, dim: int, levels: tuple[int, ...] | None, device: torch.device) -> None:
         """Refuse now what would otherwise be refused after training."""

@@ -51,15 +51,14 @@ _LOADERS = {"cpu": _load_cpu, "triton": _load_triton, "cuda": _load_cuda}
 
 
 @functools.cache
-def _checked(name: str, device: torch.device) -> Backend:
+def _checked(name: str, device: torch.device) -> Backend | str:
+    """The backend, or how it failed: a cache would forget an exception."""
     backend = _LOADERS[name](device)
     try:
         error = parity_error(backend, device)
     except Exception as failure:  # compilers and drivers raise types of their own
-        raise SelfCheckError(f"its self-check raised {type(failure).__name__}: {failure}") from failure
-    if not error <= TOLERANCE:
-        raise SelfCheckError(f"its self-check differs from the reference by {error:.2g}")
-    return backend
+        return f"its self-check raised {type(failure).__name__}: {failure}"
+    return backend if error <= TOLERANCE else f"its self-check differs from the reference by {error:.2g}"
 
 
 def get_backend(name: str, device: torch.device) -> Backend:
@@ -68,7 +67,9 @@ def get_backend(name: str, device: torch.device) -> Backend:
         return ReferenceBackend()
     if name in BACKENDS:
         try:
-            return _checked(name, device)
+            if isinstance(checked := _checked(name, device), str):
+                raise SelfCheckError(checked)
+            return checked
         except BackendUnavailableError as error:
             raise type(error)(f"the {name} backend cannot run: {error}") from error
     if name != "auto":

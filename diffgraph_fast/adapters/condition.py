@@ -59,7 +59,9 @@ class Conditioned(Wrapper):
         self.register_buffer(str(slot), value.detach().clone())
         return slot
 
-    def forward(self, x: Tensor, t: Tensor, /, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, x: Tensor, /, *args: Any, **kwargs: Any) -> Any:
+        """The level is the first of `args`, unless it is passed by name."""
+
         def broadcast(value: Any) -> Any:
             if not isinstance(value, Slot):
                 return value
@@ -72,7 +74,7 @@ class Conditioned(Wrapper):
             return tensor.expand(len(x), *tensor.shape[1:]).clone(memory_format=torch.contiguous_format)
 
         own_args, own_kwargs = _map_leaves(broadcast, self._arguments)
-        return self.inner(x, t, *own_args, *args, **own_kwargs, **kwargs)
+        return self.inner(x, *args[:1], *own_args, *args[1:], **own_kwargs, **kwargs)
 
 
 def _map_leaves(function: Callable[[Any], Any], value: Any) -> Any:

@@ -8,11 +8,13 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..schedule import Schedule
+from .condition import Conditioned
 from .continuous import noise_levels
 from .denoiser import from_denoiser
 from .velocity import Velocity
 from .wrapper import Wrapper
 
+_PARALLEL = (nn.DataParallel, nn.parallel.DistributedDataParallel)
 _DIFFUSERS_PREDICTIONS = {"epsilon": "eps", "sample": "x0", "v_prediction": "v"}
 # Their models are distilled to jump to a sample, so they no longer predict a mean.
 _DISTILLED_SCHEDULERS = (
@@ -29,8 +31,19 @@ class Diffusers(Wrapper):
 
     def __init__(self, inner: Callable[..., Any]) -> None:
         super().__init__(inner)
+        network = inner
+        while (
+            isinstance(network, Conditioned)
+            or hasattr(network, "_orig_mod")
+            or isinstance(network, _PARALLEL)
+        ):
+            network = next(
+                getattr(network, name) for name in ("_orig_mod", "inner", "module") if hasattr(network, name)
+            )
         # Some transformers take the text before the timestep.
-        self._by_name = "timestep" in list(inspect.signature(getattr(inner, "forward", inner)).parameters)[2:]
+        self._by_name = (
+            "timestep" in list(inspect.signature(getattr(network, "forward", network)).parameters)[2:]
+        )
 
     def forward(self, x: Tensor, t: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
         output = (

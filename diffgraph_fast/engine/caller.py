@@ -10,11 +10,20 @@ from torch import Tensor, nn
 
 from ..adapters.condition import AnchorsOfRows, Conditioned
 from ..helpers.checks import check_choice
+from ..helpers.trouble import InputError, Terms
 from ..schedule import Schedule
 from .plan import PREDICTIONS
 from .unwrap import layers_of, reachable_modules
 
 Model = Callable[[Tensor, Tensor], Tensor]
+
+
+def check_device(device: torch.device) -> None:
+    if device.type == "mps":
+        raise InputError(
+            "moments are kept in float64, which mps devices lack",
+            Terms("move the model and the data to the CPU, or pass device='cpu'", "use --device cpu"),
+        )
 
 
 def _weights(model: Model) -> Tensor | None:
@@ -23,7 +32,8 @@ def _weights(model: Model) -> Tensor | None:
     module = next((owner for owner in owners if isinstance(owner, nn.Module)), nn.Module())
     holders = (part for part in module.modules() if not isinstance(part, Conditioned))
     tensors = itertools.chain(module.parameters(), *(part.buffers(recurse=False) for part in holders))
-    return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+    # Weights that are only stored in float8 are cast as they are used.
+    return next((tensor for tensor in tensors if tensor.is_floating_point() and tensor.itemsize > 1), None)
 
 
 def _declared(model: Model, name: str, is_valid: Callable[[Any], bool]) -> Any:
@@ -68,15 +78,15 @@ class Caller:
             example = data if isinstance(data, Tensor) else torch.empty(0, dtype=torch.float32)
         self.device = example.device
         self.dtype = example.dtype if example.is_floating_point() else torch.float32
-        if self.device.type == "mps":
-            raise ValueError("moments are kept in float64, which mps devices lack: move the model to the CPU")
+        check_device(self.device)
 
     def __call__(self, x: Tensor, level: int | Tensor, anchors: Tensor | None = None) -> Tensor:
         """The model's output at `x`, (rows, D), in the same shape.
 
         `anchors` is the number of each row's anchor, by default the first.
         """
-        return self.differentiable(x, level, anchors).detach()
+        # A copy, since a model may return the same buffer every time, as under CUDA graphs.
+        return self.differentiable(x, level, anchors).detach().clone()
 
     def differentiable(self, x: Tensor, level: int | Tensor, anchors: Tensor | None) -> Tensor:
         # A copy, since a model may write to its input or return it.

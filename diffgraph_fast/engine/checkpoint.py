@@ -13,9 +13,8 @@ from .caller import Caller
 from .sampler import Settings
 
 _KIND, _FILES = "level checkpoint", "level-*.safetensors"
-# Loose enough for half precision on another device. Weights, where visible, are compared exactly.
-_PROBE_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-4}
-_HALF_PROBE_TOLERANCE = 2e-2
+# Loose enough for another device's rounding. Weights, where visible, are compared exactly.
+_PROBE_TOLERANCE, _TF32_PROBE_TOLERANCE, _HALF_PROBE_TOLERANCE = 1e-4, 5e-3, 2e-2
 # Version 1 held the pairwise energy in another layout, and its solver ended on slightly other weights.
 _REFITTED_TOLERANCE = 0.3
 
@@ -55,7 +54,12 @@ class LevelCheckpoint:
             .float()
             .cpu()
         )
-        self._tolerance = _PROBE_TOLERANCE.get(caller.dtype, _HALF_PROBE_TOLERANCE)
+        self._tolerance = _PROBE_TOLERANCE if caller.dtype.itemsize >= 4 else _HALF_PROBE_TOLERANCE
+        # On a GPU float32 may be TF32. A function with no weights has only the probe to be known by.
+        if caller.dtype == torch.float32 and (
+            caller.device.type != "cpu" or identity["model"] != storage.digest({})
+        ):
+            self._tolerance = _TF32_PROBE_TOLERANCE
         self._has_energy = has_energy(caller.model)
 
     def restore(self, results: Tensor) -> list[bool]:

@@ -20,7 +20,10 @@ _SHARE_OF_FREE = 0.7
 _CACHE_BYTES = 4 * _MIB
 _EFFICIENT_ROWS, _EFFICIENT_BYTES = 256, 128 * _MIB
 _CPU_MOMENT_BYTES = 32 * _MIB
-_GPU_ROWS = 2**20
+# CUDA's attention kernels have failed on batches above 65,535.
+_GPU_ROWS = 2**15
+# TorchScript, cuBLAS, cuDNN and the CPU's allocator raise a plain RuntimeError.
+_OUT_OF_MEMORY = ("out of memory", "_alloc_failed", "_allocation_failed", "defaultcpuallocator")
 
 
 class Tile(NamedTuple):
@@ -91,8 +94,9 @@ def choose_tile(footprint: Footprint, spare: int, whole: Tile, device: torch.dev
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    # torch's CPU allocator raises a plain RuntimeError.
-    return isinstance(error, torch.cuda.OutOfMemoryError | MemoryError) or "DefaultCPUAllocator" in str(error)
+    return isinstance(error, torch.cuda.OutOfMemoryError | MemoryError) or any(
+        sign in str(error).lower() for sign in _OUT_OF_MEMORY
+    )
 
 
 class Tiled(Protocol):

@@ -2,6 +2,7 @@
 
 import atexit
 import os
+from datetime import timedelta
 from typing import Any
 
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor
 
 from ..helpers import storage
 from ..kernels.interface import Fold
+
+# A level can take one worker hours longer than another, and NCCL ends the process after ten minutes.
+_PATIENCE = timedelta(days=7)
 
 
 class Workers:
@@ -24,7 +28,7 @@ class Workers:
                     "distributed=True needs a process group: start the program with torchrun, "
                     "or call torch.distributed.init_process_group first"
                 )
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
             atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
         self._device = device

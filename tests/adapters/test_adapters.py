@@ -267,3 +267,17 @@ def test_a_flow_that_its_scheduler_can_sample_gives_the_closed_form(kind, config
 def test_diffusers_is_not_imported():
     code = "import sys, diffgraph_fast.adapters; sys.exit('diffusers' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+class TextFirst(nn.Module):
+    def forward(self, hidden_states, encoder_hidden_states=None, timestep=None):
+        return hidden_states * encoder_hidden_states + timestep[:, None]
+
+
+@pytest.mark.parametrize("wrap", [nn.DataParallel, lambda model: torch.compile(model, backend="eager")])
+def test_a_transformer_that_takes_its_text_first_is_known_inside_wrappers(wrap):
+    scheduler, text = diffusers.DDPMScheduler(), {"encoder_hidden_states": torch.full((1, 1), 2.0)}
+    outside = dg.conditioned(dg.from_diffusers(wrap(TextFirst()), scheduler), **text)
+    inside = dg.from_diffusers(dg.conditioned(wrap(TextFirst()), **text), scheduler)
+    for model in (outside, inside):
+        assert model(torch.ones(1, 2), torch.tensor([5])).tolist() == [[7, 7]]

@@ -19,12 +19,12 @@ class Sound(ReferenceBackend):
 
 
 class OtherNoise(ReferenceBackend):
-    def step(self, x, output, control, step, key):
-        super().step(x, output, control, step, key._replace(seed=1))
+    def step(self, x, output, control, step, key, weights=None):
+        super().step(x, output, control, step, key._replace(seed=1), weights)
 
 
 class GivesNan(ReferenceBackend):
-    def fold(self, fold, moments, tweedie):
+    def fold(self, fold, finish):
         fold.mean.fill_(torch.nan)
 
 
@@ -66,6 +66,15 @@ def test_a_failed_self_check_warns_under_auto_and_raises_by_name(install, faulty
         assert isinstance(registry.get_backend("auto", GPU), Sound)
     with pytest.raises(BackendUnavailableError, match="self-check"):
         registry.get_backend("triton", GPU)
+
+
+def test_a_failed_self_check_is_not_run_again(install):
+    made = []
+    install(triton=lambda: made.append(1) or Crashes())
+    for _ in range(2):
+        with pytest.raises(BackendUnavailableError, match="no compiler"):
+            registry.get_backend("triton", GPU)
+    assert made == [1]
 
 
 def test_cuda_serves_quietly_where_triton_is_missing(install, no_triton):
