@@ -17,8 +17,8 @@ from ..helpers.screening import orthonormalising
 _ROWS_PER_COLUMN, _MAX_COLUMNS = 3, 120
 _ROWS_PER_FACTOR, _MAX_FACTORS = 10, 20
 _MAX_COLUMNS_CHECKED, _MAX_PREDICTORS = 100, 256
-# Regressions are never exact, and leave columns with a common neighbour up to this squared correlation.
-_MISFIT = 0.002
+# Regressions are never exact, and leave the many spokes of a hub up to this squared correlation.
+_MISFIT, _FEW_SPOKES = 0.002, 12
 # The median of n r^2 is 0.45 for independent columns.
 _PERVASIVE = 1.0
 
@@ -49,7 +49,9 @@ def leftover_dependence(
         root = orthonormalising(given @ given.T / count)
         across = root @ (given @ predictors.T) / count
         left = (correlations - (across.T @ across).numpy()) * rest * rest[:, None]
-        siblings = list({place for k in neighbours[column] for place in next_to[k]})
+        siblings = list(
+            {place for k in neighbours[column] if len(next_to[k]) > _FEW_SPOKES for place in next_to[k]}
+        )
         observed = (np.sum(fit[rest] ** 2) - _MISFIT * left.diagonal()[siblings].sum()) * (
             count - 1 - len(given)
         )

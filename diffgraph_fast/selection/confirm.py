@@ -14,7 +14,8 @@ from ..helpers.progress import progress_bar
 from ..prepare.marginals import Floats
 from .pairs import PairView, positions_in, upper_triangle
 from .rules import MIN_STRENGTH, Adjacency, edges_and_scores, relative_strength
-from .search import WIDE_COLUMNS, Hints, Tests, edge_p_values
+from .screen import WIDE_COLUMNS
+from .search import Hints, Tests, edge_p_values
 
 # Beyond this the tests gain little. A wide table gets fewer rows, for time and then for memory.
 _MAX_ROWS, _AMPLE_CELLS, _WANTED_ROWS, _MAX_CELLS = 20_000, 5_000_000, 2500, 50_000_000

@@ -12,16 +12,18 @@ from .features import Columns, Features
 from .independence import group_sizes
 from .separators import Pair
 
+# Above this width a search starts from a forest, whose tests are cheap, and looks for a background early.
+WIDE_COLUMNS = 120
 _PARTNERS = 6
 # The level of a screen, and the partners that chance may give a column of a wide table.
-_LEVEL, _CHANCE_PARTNERS, _NARROW = 0.05, 0.3, 64
+_LEVEL, _CHANCE_PARTNERS = 0.05, 0.3
 _BUSY, _BUSY_PARTNERS = 3, 2
 
 
 class Screen:
     def __init__(self, features: Features, background: Background | None) -> None:
         self._features, self._background = features, background
-        self._level = min(_LEVEL, (1 if features.dim <= _NARROW else _CHANCE_PARTNERS) / features.dim)
+        self._level = _LEVEL if features.dim <= WIDE_COLUMNS else _CHANCE_PARTNERS / features.dim
         self._sizes = affordable_sizes(group_sizes(features), features.dim, features.rows)
         self._given: list[Columns | None] = [None] * features.dim
         self._changed = features.basis.new_zeros(features.dim, dtype=torch.bool)

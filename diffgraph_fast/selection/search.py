@@ -16,14 +16,12 @@ from .background import Background, is_pervasive, leftover_dependence
 from .features import Columns, Features
 from .independence import Evidence, evidence_for
 from .pairs import values_at
-from .screen import Screen
+from .screen import WIDE_COLUMNS, Screen
 from .separators import Pair, Separators
 
 _MAX_ROUNDS = 8
 # Sparse graphs with edges too weak to find reach about 5, and common factors 10 to 100.
 _LEFTOVER_LIMIT = 6.0
-# Above this width a search starts from a forest, whose tests are cheap, and looks for a background early.
-WIDE_COLUMNS = 120
 # For each column, this many pairs at most come from the Hessian in a round, and as many from shared
 # neighbours; in a large table, only as many as make this many cells.
 _CANDIDATES_PER_COLUMN, _CANDIDATE_CELLS = 4, 2**20

@@ -28,8 +28,8 @@ _GROUP_SIZES = (1, 3, K * K - 4)
 _PENALTIES = (2.0, 3.3, 5.2)
 # In a wider table a group needs more to enter, so that chance gives a column no more of them than here.
 _CHANCE_COLUMNS = 20
-# Up to this width every pair's gradient is taken, and no screen is needed.
-NARROW = 64
+# Up to the first width a fit can afford faint links, and up to the second every pair's gradient.
+NARROW, _UNSCREENED = 64, 200
 # Weak links mostly join columns that have a strong neighbour in common, as the parents of one child do.
 # In a narrow table such pairs pay this share of the linear penalty.
 _COMMON_NEIGHBOUR_SHARE, _STRONG = 0.3, 1.0
@@ -120,12 +120,12 @@ class ActiveSet:
         The `first` knot starts with each column's best few partners, and sets the penalties.
         """
         dim, device = self.knot.dim, self.pairs.device
-        waiting = self.pairs[:0] if dim > NARROW else torch.triu_indices(dim, dim, 1, device=device).T
+        waiting = self.pairs[:0] if dim > _UNSCREENED else torch.triu_indices(dim, dim, 1, device=device).T
         moved = torch.ones(dim, dtype=torch.bool, device=device)
         for number in range(rounds):
             partners = min(_FIRST_PARTNERS * 2**number, _MOST_PARTNERS)
             pairs = waiting
-            if dim > NARROW:
+            if dim > _UNSCREENED:
                 nearby = self.pairs[moved[self.pairs].any(dim=1)]
                 listed = torch.cat([waiting, nearby, self._nominees(advance)])
                 pairs = decoded((listed[:, 0] * dim + listed[:, 1]).unique(), dim)
@@ -143,7 +143,7 @@ class ActiveSet:
             entering = self._admit(pairs[chosen], positions[chosen], urges[chosen] > 0)
             if dim > NARROW:
                 # Far from what enters, the couplings are left as they are.
-                waiting = pairs[wanted & ~chosen]
+                waiting = pairs[wanted & ~chosen] if dim > _UNSCREENED else pairs
                 moved.fill_(number < 2)[pairs[chosen].flatten()] = True
             free = (entering | (_lengths(self.theta) > 0)) & moved[self.pairs].any(dim=1, keepdim=True)
             self._solve(

@@ -19,11 +19,11 @@ from .seeding import generator_for, seeded_initialisation
 _HELD_OUT_SHARE, _MAX_HELD_OUT = 0.2, 2048
 _MAX_STEPS, _BATCH = 1200, 128
 # A network that starts from the products which triples need has little left to learn.
-_STEPS_FOR_TRIPLES, _RATE_FOR_TRIPLES = 200, 0.004
+_STEPS_FOR_TRIPLES, _RATE_FOR_TRIPLES = 200, 0.003
 # Noised rows on which a correction is trained.
 _POOL = 2**13
 # The MLP joins the pairwise energy only if it lowers the held-out loss by this many standard errors.
-_REQUIRED_GAIN = 3.0
+_REQUIRED_GAIN = 2.0
 
 
 def fit_compact(

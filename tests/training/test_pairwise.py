@@ -9,7 +9,7 @@ import diffgraph_fast as dg
 from benchmarks.families import tree
 from diffgraph_fast.models.pairwise import PairwiseEnergy
 from diffgraph_fast.prepare.marginals import normal_scores
-from diffgraph_fast.training import knot, quadratic
+from diffgraph_fast.training import active_set, knot, quadratic
 from diffgraph_fast.training.active_set import ActiveSet
 from diffgraph_fast.training.knot import Knot
 
@@ -56,7 +56,8 @@ def test_the_quadratic_is_hyvarinens_loss(rows, monkeypatch):
     assert (state.score.T - score).norm() < 1e-3 * score.norm()
 
 
-def test_the_screen_leaves_no_pair_whose_gradient_stands_out():
+def test_the_screen_leaves_no_pair_whose_gradient_stands_out(monkeypatch):
+    monkeypatch.setattr(active_set, "_UNSCREENED", 0)
     active = ActiveSet(started(100, 500)[0], 500)
     everything = torch.combinations(torch.arange(100))
     assert active._urges(everything)[0].max() > 10
