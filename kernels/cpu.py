@@ -89,11 +89,13 @@ class FusedModel:
     def __init__(self, backend: CpuBackend) -> None:
         self._backend = backend
         self._programs: dict[int, abi.Program] = {}
+        self.products = 0  # the multiply-adds of one call
         self._held: list[object] = []
         self._matrices: list[Tensor] = []
 
     def add(self, program: Program, levels: Sequence[int]) -> None:
         """The program's first variants are those of these `levels`."""
+        self.products = sum(layer.weight.numel() for layer in program.layers if layer.weight is not None)
         by_layer = [self._ops(layer, len(levels)) for layer in program.layers]
         for level, ops in zip(levels, zip(*by_layer, strict=True), strict=True):
             self._programs[level] = abi.Program((abi.Op * len(ops))(*ops), len(ops), program.rows)

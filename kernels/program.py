@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from torch import Tensor
 
 Kind = IntEnum("Kind", "LINEAR MAP COMBINE SUM NORM PAIRWISE", start=0)
@@ -44,7 +44,7 @@ class Value(NamedTuple):
     def joined(cls, parts: list["Value"]) -> "Value":
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
-    def affine(self, scale: ArrayLike, shift: ArrayLike = 0.0) -> "Value":
+    def affine(self, scale: NDArray | float, shift: NDArray | float = 0.0) -> "Value":
         return Value(self.rows, self.scale * scale, self.shift * scale + shift)
 
     def at(self, places: NDArray | slice) -> "Value":
@@ -52,7 +52,7 @@ class Value(NamedTuple):
 
     def live(self) -> NDArray[np.bool_]:
         """Which features depend on x."""
-        return self.scale.any(axis=0)
+        return np.asarray(self.scale.any(axis=0))
 
     def is_constant(self) -> bool:
         return not self.scale.any()
@@ -138,7 +138,7 @@ class Builder:
         )
         if not live.any():
             return Value.constant(shift)
-        weight = (weight if live.all() else weight[:, live]) * weight.new_tensor(run.scale[0])
+        weight = (weight if live.all() else weight[:, live.tolist()]) * weight.new_tensor(run.scale[0])
         return self._emit(Kind.LINEAR, 0, run, len(weight), weight=weight).affine(1.0, shift)
 
     def pairwise(

@@ -3,25 +3,20 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..helpers.trouble import InputError, Note
-from ..kernels.interface import Backend, Finish
+from ..kernels.interface import Backend, Finish, Tweedie
 from .activations import activation_bytes
 from .caller import Caller
 from .memory import Footprint, Tile, choose_tile, shrinking, spare_bytes
-from .plan import score_coefficients
+from .plan import Plan, score_coefficients
 from .sampler import Settings
 
 # A step, in units of the noise, and how far its difference may be from the gradient's.
 _STEP, _MISMATCH = 0.05, 0.3
-
-
-class Level(NamedTuple):
-    level: int
 
 
 class Jacobians:
@@ -42,7 +37,7 @@ class Jacobians:
         pairs: Tensor | None = None,
     ) -> None:
         self.caller, self.backend, self.settings, self.pairs = caller, backend, settings, pairs
-        self.plans = [Level(level) for level in levels]
+        self.plans = [Plan(level, (), (), (), Tweedie(0.0, 0.0, 0.0)) for level in levels]
         count, self._dim = points.shape
         self.entries = (self._dim, self._dim) if pairs is None else (len(pairs),)
         with torch.inference_mode(False), torch.enable_grad():
@@ -61,12 +56,12 @@ class Jacobians:
         self.tile = Tile(anchors, max(rows // anchors, 1))
         self._compared = False
 
-    def calls_per_point(self, plan: Level) -> int:
+    def calls_per_point(self, plan: Plan) -> int:
         return self._dim
 
     def sample(
         self,
-        plan: Level,
+        plan: Plan,
         points: Tensor,
         first_anchor: int,
         consume: Callable[[Finish], object],

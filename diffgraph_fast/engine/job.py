@@ -21,6 +21,7 @@ from .autograd import Jacobians
 from .caller import Caller, Model
 from .checking.warning import warn_of_trouble
 from .checkpoint import LevelCheckpoint, job_identity
+from .plan import Plan
 from .sampler import Sampler, Settings
 from .workers import Workers
 
@@ -129,7 +130,7 @@ def run_levels(
 
 
 def _fold_level(
-    engine: Sampler | Jacobians, plan: Any, clean: Tensor, share: slice, advance: Callable[[int], object]
+    engine: Sampler | Jacobians, plan: Plan, clean: Tensor, share: slice, advance: Callable[[int], object]
 ) -> Fold:
     schedule, points = engine.caller.schedule, clean.clone()
     noising = Step(float(schedule.mu[plan.level]), 0.0, float(schedule.sigma[plan.level]))

@@ -28,8 +28,9 @@ _MIN_CONTROLLED_TRAJECTORIES = 8
 _MAX_VARIANCE_APART = 1e4
 # Tracing repays its cost after this many calls, and this many more for each level of the model.
 _CALLS_WORTH_TRACING, _CALLS_PER_LEVEL = 4096, 256
+_FEWEST_FUSED_ROWS = 256
 # Keeps a native call under a second or so, and with that Ctrl-C prompt.
-_MAX_FUSED_CALLS = 2**18
+_MAX_FUSED_CALLS, _MAX_FUSED_PRODUCTS = 2**18, 2**36
 # The reference's Philox works in int64 and float64, and the GPU backends keep partial sums.
 _SCRATCH_BYTES_PER_ELEMENT = {"reference": 48, "triton": 6, "cuda": 6}
 
@@ -86,17 +87,22 @@ class Sampler:
             for k in levels
         ]
         fused = self._fused(points)
-        self.fused, self.why_not_fused = (None, fused) if isinstance(fused, str) else (fused, None)
+        self.fused: FusedModel | None = None if isinstance(fused, str) else fused
+        self.why_not_fused: str | None = fused if isinstance(fused, str) else None
 
         count, dim = points.shape
         per_row = dim * (8 + _SCRATCH_BYTES_PER_ELEMENT.get(backend.name, 0))
-        max_rows = max(_MAX_FUSED_CALLS // max(len(plan.steps) for plan in self.plans), 1)
+        steps = max(len(plan.steps) for plan in self.plans)
         if self.fused is None:
             per_row += 4 * dim + activation_bytes(partial(caller, level=levels[0]), points[0])
             max_rows = 2**32
+        else:
+            max_rows = max(
+                min(_MAX_FUSED_CALLS, _MAX_FUSED_PRODUCTS // (self.fused.products + 1)) // steps,
+                _FEWEST_FUSED_ROWS,
+            )
         self.entries = (dim, dim) if self.pairs is None else (len(self.pairs),)
         native_finish = folding and backend.name != "reference" and self.pairs is None
-        steps = max(len(plan.steps) for plan in self.plans)
         footprint = Footprint(
             result_bytes,
             fixed=12 * count * dim + folding * 40 * math.prod(self.entries),

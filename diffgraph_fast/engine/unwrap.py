@@ -1,6 +1,7 @@
 """Finds the modules and the conventions inside what a user passes as a model."""
 
 import functools
+import itertools
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +10,8 @@ from torch import nn
 
 from ..adapters.wrapper import Wrapper
 
-_MAX_DEPTH, _MAX_ITEMS = 4, 64
+# A closure may hold a whole data set, so the search is bounded.
+_MAX_VISITS, _MAX_ITEMS = 2000, 64
 _PASS_THROUGH = ("DataParallel", "DistributedDataParallel", "FullyShardedDataParallel", "AveragedModel")
 
 
@@ -30,22 +32,16 @@ def layers_of(model: Any) -> Iterator[Any]:
 def reachable_modules(model: Any) -> list[nn.Module]:
     """Those that `model` holds, or names in its closure, its defaults or its globals."""
     found: dict[int, nn.Module] = {}
-
-    def visit(value: Any, depth: int) -> None:
+    queue, seen = [model], set()
+    for value in itertools.islice(queue, _MAX_VISITS):
+        if id(value) in seen:
+            continue
+        seen.add(id(value))
         if isinstance(value, nn.Module):
-            for module in value.modules():
-                if (
-                    found.setdefault(id(module), module) is module
-                    and isinstance(module, Wrapper)
-                    and not isinstance(module.inner, nn.Module)
-                    and depth
-                ):
-                    visit(module.inner, depth - 1)
-        elif depth:
-            for part in _parts(value)[:_MAX_ITEMS]:
-                visit(part, depth - 1)
-
-    visit(model, _MAX_DEPTH)
+            found.update((id(module), module) for module in value.modules())
+            queue += [module.inner for module in value.modules() if isinstance(module, Wrapper)]
+        else:
+            queue += _parts(value)[:_MAX_ITEMS]
     return list(found.values())
 
 
@@ -62,4 +58,8 @@ def _parts(value: Any) -> list[Any]:
         return list(value[:_MAX_ITEMS])
     if isinstance(value, type | types.ModuleType):
         return []
-    return list((value if isinstance(value, dict) else getattr(value, "__dict__", {})).values())
+    return list(
+        itertools.islice(
+            (value if isinstance(value, dict) else getattr(value, "__dict__", {})).values(), _MAX_ITEMS
+        )
+    )

@@ -56,7 +56,7 @@ WRONG = {
     "a velocity as v": (exact("flow"), {"prediction": "v"}, "from_velocity"),
     "DDPM on the default": (exact("eps", DDPM), {}, "schedule=Schedule.linear(1e-4, 0.02, 1000)"),
     "the default on DDPM": (exact("eps"), {"schedule": DDPM}, "schedule=Schedule.linear()"),
-    "both": (exact("v", DDPM), {}, ") and prediction='v'"),
+    "both": (exact("v", DDPM), {}, "1000) and prediction='v'"),
     "an unusual schedule": (exact("eps", dg.Schedule.linear(0.01, 0.9, 500)), {}, "schedule"),
     "wide anchors": (exact("eps"), {"anchors": 5 * ANCHORS}, "not on the scale"),
     "narrow anchors": (exact("eps"), {"anchors": ANCHORS / 5}, "not on the scale"),

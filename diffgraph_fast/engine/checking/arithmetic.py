@@ -68,7 +68,7 @@ class Arithmetic:
             return 0.0
         plan = make_plan(caller.schedule, level, settings.sampler, caller.prediction, settings.n_trajectories)
         added = sum((step.b * self.rounding) ** 2 for step in plan.steps)
-        error = max(added, math.sqrt(2 * added * plan.tweedie.control_variance / settings.n_trajectories))  # type: ignore[operator]
+        error = max(added, math.sqrt(2 * added * plan.tweedie.control_variance / settings.n_trajectories))
         noise = caller.schedule.sigma[level] ** 2
         return float(plan.tweedie.scale * error * (1 / self._curvature + noise))
 

@@ -15,7 +15,9 @@ from .denoising import VELOCITIES, Fit, Trial
 
 # Here conventions differ most, and sigma / mu is still one that most models are trained on.
 _TELLING_NOISE = 1.5
-# Of two readings that fit about as well, the one with fewer changes wins.
+# Another reading must hold at all of these.
+_TRYING_NOISES = (0.6, _TELLING_NOISE, 3.0)
+# Of two readings that fit about as well, the one with fewer and likelier changes wins.
 _EACH_CHANGE = 0.05
 _SCALINGS = {
     "2 * anchors - 1": (2.0, -1.0),
@@ -34,6 +36,7 @@ class Conventions(NamedTuple):
 
 @functools.cache
 def _usual_schedules() -> dict[str, Schedule]:
+    """The commonest first."""
     signal = np.cos((np.arange(1001) / 1000 + 0.008) / 1.008 * np.pi / 2) ** 2
     return {
         "Schedule.linear(1e-4, 0.02, 1000)": Schedule.linear(1e-4, 0.02, 1000),
@@ -50,8 +53,8 @@ def _usual_schedules() -> dict[str, Schedule]:
     }
 
 
-def telling_level(schedule: Schedule, limit: int) -> int:
-    return min(int(np.abs(np.log(schedule.variance / _TELLING_NOISE**2)).argmin()), limit - 1)
+def _level_at(schedule: Schedule, noise: float, limit: int) -> int:
+    return min(int(np.abs(np.log(schedule.variance / noise**2)).argmin()), limit - 1)
 
 
 class Diagnosis:
@@ -65,7 +68,9 @@ class Diagnosis:
         ]
         self._fails_where_used = not all(fit.is_sound for fit in self.fits)
         high = self._fits(
-            caller.schedule, [telling_level(caller.schedule, len(caller.schedule))], [caller.prediction]
+            caller.schedule,
+            [_level_at(caller.schedule, _TELLING_NOISE, len(caller.schedule))],
+            [caller.prediction],
         )
         if self._fails_where_used or not all(fit.is_sound for fit in high.get(caller.prediction, [])):
             sound = [
@@ -76,9 +81,8 @@ class Diagnosis:
             self.best = min(sound, key=lambda scored: scored[0], default=(0, self.given))[1]
 
     def _changes(self, other: Conventions) -> int:
-        return sum(ours != theirs for ours, theirs in zip(self.given[:2], other[:2], strict=True)) + bool(
-            other.scaling
-        )
+        rarity = 0 if other.schedule_code is None else 1 + list(_usual_schedules()).index(other.schedule_code)
+        return rarity + (other.prediction != self.given.prediction) + bool(other.scaling)
 
     def _fits(
         self, schedule: Schedule, levels: list[int], readings: list[str], *scaling: float
@@ -91,7 +95,10 @@ class Diagnosis:
 
     def _worst(self, schedule: Schedule, readings: list[str], *scaling: float) -> Iterator[tuple[float, str]]:
         limit = min(len(schedule), len(self.given.schedule))
-        levels = sorted({min(level, limit - 1) for level in self._used} | {telling_level(schedule, limit)})
+        levels = sorted(
+            {min(level, limit - 1) for level in self._used}
+            | {_level_at(schedule, noise, limit) for noise in _TRYING_NOISES}
+        )
         for reading, fits in self._fits(schedule, levels, readings, *scaling).items():
             yield max(fit.misfit for fit in fits), reading
 
