@@ -17,14 +17,19 @@ from ..helpers.screening import orthonormalising
 _ROWS_PER_COLUMN, _MAX_COLUMNS = 3, 120
 _ROWS_PER_FACTOR, _MAX_FACTORS = 10, 20
 _MAX_COLUMNS_CHECKED, _MAX_PREDICTORS = 100, 256
-# Regressions are never exact, and leave the many spokes of a hub up to this squared correlation.
+# Regressions are never exact, and leave columns with a common neighbour up to this squared correlation.
+# What a coarse neighbour leaves is real, and is excused only if that is a hub.
 _MISFIT, _FEW_SPOKES = 0.002, 12
 # The median of n r^2 is 0.45 for independent columns.
 _PERVASIVE = 1.0
 
 
 def leftover_dependence(
-    scores: Tensor, residuals: Tensor, neighbours: list[tuple[int, ...]], columns: list[int]
+    scores: Tensor,
+    residuals: Tensor,
+    neighbours: list[tuple[int, ...]],
+    columns: list[int],
+    lumpy: list[bool],
 ) -> float:
     """A z-score for how well `columns` are predicted by the others, beyond their neighbours.
 
@@ -50,7 +55,12 @@ def leftover_dependence(
         across = root @ (given @ predictors.T) / count
         left = (correlations - (across.T @ across).numpy()) * rest * rest[:, None]
         siblings = list(
-            {place for k in neighbours[column] if len(next_to[k]) > _FEW_SPOKES for place in next_to[k]}
+            {
+                place
+                for k in neighbours[column]
+                if not lumpy[k] or len(next_to[k]) > _FEW_SPOKES
+                for place in next_to[k]
+            }
         )
         observed = (np.sum(fit[rest] ** 2) - _MISFIT * left.diagonal()[siblings].sum()) * (
             count - 1 - len(given)

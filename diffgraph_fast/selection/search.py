@@ -109,7 +109,11 @@ class _Search:
         given = self.own_neighbours()
         columns = [column for column, others in enumerate(self.neighbours) if len(others) <= _HUB]
         leftover = leftover_dependence(
-            self.features.basis[:, 0], self.screen.residuals(given), given, columns
+            self.features.basis[:, 0],
+            self.screen.residuals(given),
+            given,
+            columns,
+            self.features.lumpy.tolist(),
         )
         return leftover > _LEFTOVER_LIMIT
 
