@@ -57,7 +57,7 @@ def test_bad_options(options, message):
     ("model", "error", "message"),
     [
         ("model.pt", TypeError, "must be callable"),
-        (lambda x, t: x[:, :2], ValueError, r"returned shape \(\d+, 2\).*at level (18|20)"),
+        (lambda x, t: x[:, :2], ValueError, r"returned shape \(\d+, 2\).*at level (2|18):"),
         (lambda x, t: SimpleNamespace(sample=x), TypeError, "from_diffusers"),
         (lambda x, t: x.long(), TypeError, "float tensor"),
         (lambda x, t: x * 1e5, FloatingPointError, "diverged at level 2"),
