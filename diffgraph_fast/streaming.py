@@ -1,6 +1,7 @@
 """The fused step and the streaming covariance, for use in other samplers."""
 
 import numbers
+from typing import cast
 
 import numpy as np
 import torch
@@ -19,9 +20,9 @@ _UP_TO_FLOAT32 = (torch.float32, torch.float16, torch.bfloat16)
 def fused_step(
     x: Tensor,
     output: Tensor | None,
-    a: float,
-    b: float,
-    c: float,
+    a: float | Tensor,
+    b: float | Tensor,
+    c: float | Tensor,
     *,
     step: int,
     seed: int = 0,
@@ -36,13 +37,14 @@ def fused_step(
     x : contiguous float32 tensor of shape (rows, ...)
     output : tensor or None
         Shaped like `x` and on its device: float32, float16 or bfloat16, with any strides. None needs b = 0.
-    a, b, c : float
+    a, b, c : float, or tensor with no axes
     step, seed, first_row : int
         A row's noise depends on `seed`, `step` and its number alone, so give every step its own `step`.
         Rows are numbered from `first_row`, so that a batch can be run in parts.
     backend : {"auto", "reference", "cpu", "triton", "cuda"}
     check_finite : bool
-        Raise `FloatingPointError` if the result holds NaN or infinity. This waits for a GPU.
+        Raise `FloatingPointError` if the result holds NaN or infinity. This waits for a GPU. Without it,
+        coefficients that are on a GPU stay there, and are not checked.
 
     Returns
     -------
@@ -50,28 +52,110 @@ def fused_step(
         `x` itself.
     """
     _check_state(x)
-    for name, value in {"a": a, "b": b, "c": c}.items():
-        if not (isinstance(value, numbers.Real) or (isinstance(value, Tensor) and value.ndim == 0)):
-            raise TypeError(f"{name} must be one real number, not {value!r}")
-        if not abs(float(value)) <= torch.finfo(torch.float32).max:
-            raise ValueError(f"{name} must be finite in float32, not {value}")
     if output is not None:
-        output = _checked_output(output, x)
-    elif b != 0:
-        raise ValueError(f"b must be 0 when output is None, not {b}")
+        _check_output(output, x)
+        output = output.detach().to_dense()
+    for name, value in {"a": a, "b": b, "c": c}.items():
+        if not (value.ndim == 0 and not value.is_complex() if isinstance(value, Tensor) else _is_real(value)):
+            raise TypeError(f"{name} must be one real number, not {value!r}")
+    if torch.compiler.is_compiling():
+        # As numbers of the operator, each new value would be compiled anew.
+        one = torch.ones((), dtype=torch.float64, device="cpu")
+        first, second, third = (
+            value.detach() if isinstance(value, Tensor) else one * value for value in (a, b, c)
+        )
+        _step_operator(
+            x,
+            output,
+            first,
+            second,
+            third,
+            step,
+            seed // _COUNTER,
+            seed % _COUNTER,
+            first_row,
+            backend,
+            check_finite,
+        )
+    else:
+        # The operator's first call would import the compiler, which takes over a second.
+        _step(x, output, (a, b, c), step, seed, first_row, backend, check_finite)
+    return x
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, int | float | numbers.Real)
+
+
+@torch.library.custom_op("diffgraph_fast::fused_step", mutates_args=("x",))
+def _step_operator(
+    x: Tensor,
+    output: Tensor | None,
+    a: Tensor,
+    b: Tensor,
+    c: Tensor,
+    step: int,
+    seed_high: int,
+    seed_low: int,
+    first_row: int,
+    backend: str,
+    check_finite: bool,
+) -> None:
+    # A compiler may hand over a copy of x in another layout.
+    dense = x.contiguous()
+    _step(dense, output, (a, b, c), step, seed_high * _COUNTER + seed_low, first_row, backend, check_finite)
+    if dense is not x:
+        x.copy_(dense)
+
+
+def _step(
+    x: Tensor,
+    output: Tensor | None,
+    coefficients: tuple[float | Tensor, ...],
+    step: int,
+    seed: int,
+    first_row: int,
+    backend: str,
+    check_finite: bool,
+) -> None:
+    table = _step_table(coefficients, x, output is not None, check_finite)
     high, low = divmod(check_integer("step", step, 0, _COUNTER - 1), 2**16)
     key = NoiseKey(
         check_seed(seed), high, low, 0, check_integer("first_row", first_row, 0, _COUNTER - max(len(x), 1))
     )
     kernels = get_backend(backend, x.device)
-    if x.numel():
-        flat = None if output is None else output.flatten(1)
-        kernels.step(x.view(1, len(x), -1), flat, None, Step(float(a), float(b), float(c)), key)
-        # Autograd cannot see a native kernel's write.
-        torch.autograd.graph.increment_version(x)
-        if check_finite and not is_finite(x):
-            raise FloatingPointError(f"x holds NaN or infinity after step {step}")
-    return x
+    if not x.numel():
+        return
+    if output is not None:
+        # A model may return a view of its input, which the kernel would overwrite while reading it.
+        shared = output.untyped_storage().data_ptr() == x.untyped_storage().data_ptr()
+        output = (output.clone() if shared else output).flatten(1)
+    kernels.step(x.view(1, len(x), -1), output, None, table, key)
+    # Autograd cannot see a native kernel's write.
+    torch.autograd.graph.increment_version(x)
+    if check_finite and not is_finite(x):
+        raise FloatingPointError(f"x holds NaN or infinity after step {step}")
+
+
+def _step_table(
+    coefficients: tuple[float | Tensor, ...], x: Tensor, has_output: bool, may_wait: bool
+) -> Step | Tensor:
+    values: list[float | Tensor] = []
+    for name, value in zip("abc", coefficients, strict=True):
+        if isinstance(value, Tensor) and not (may_wait or value.is_cpu or x.is_cpu):
+            values.append(value.detach().to(x))
+            continue
+        number = float(cast(float, value.tolist()) if isinstance(value, Tensor) else value)
+        if not abs(number) <= torch.finfo(torch.float32).max:
+            raise ValueError(f"{name} must be finite in float32, not {number}")
+        if name == "b" and number and not has_output:
+            raise ValueError(f"b must be 0 when output is None, not {number}")
+        values.append(number)
+    if not any(isinstance(value, Tensor) for value in values):
+        return Step(*map(float, values))
+    return torch.stack(
+        [value if isinstance(value, Tensor) else x.new_full((), value) for value in (*values, 0)]
+    )
 
 
 def _check_state(x: Tensor) -> None:
@@ -86,7 +170,7 @@ def _check_state(x: Tensor) -> None:
         raise ValueError("x requires gradients, and the fused step has none: pass x.detach()")
 
 
-def _checked_output(output: Tensor, x: Tensor) -> Tensor:
+def _check_output(output: Tensor, x: Tensor) -> None:
     if not isinstance(output, Tensor) or output.dtype not in _UP_TO_FLOAT32:
         found = f"a {output.dtype} tensor" if isinstance(output, Tensor) else f"a {type(output).__name__}"
         raise TypeError(f"output must be a float32, float16 or bfloat16 tensor, not {found}")
@@ -95,9 +179,6 @@ def _checked_output(output: Tensor, x: Tensor) -> Tensor:
             f"output has shape {tuple(output.shape)} on {output.device}, and x has shape {tuple(x.shape)} "
             f"on {x.device}: the two must match"
         )
-    output = output.detach().to_dense()
-    # A model may return a view of its input, which the kernel would overwrite while reading it.
-    return output.clone() if output.untyped_storage().data_ptr() == x.untyped_storage().data_ptr() else output
 
 
 class StreamingCovariance:

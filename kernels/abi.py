@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import interface
 
-ABI_VERSION = 3
+ABI_VERSION = 4
 _CONTROLS = {"none": 0, "diagonal": 1, "regression": 2}
 
 

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from . import abi
-from .interface import Backend, BackendUnavailableError, Finish, Fold, Moments, NoiseKey, Step
+from .interface import Backend, BackendUnavailableError, Finish, Fold, FusedModel, Moments, NoiseKey, Step
 from .program import Layer, Program
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+# Keeps a native call under a second or so, and with that Ctrl-C prompt.
+_MOST_CALLS, _MOST_PRODUCTS, _FEWEST_ROWS = 2**18, 2**36, 256
 
 
 class _Cpu(ctypes.Structure):
@@ -46,12 +48,15 @@ class CpuBackend(Backend):
         if getattr(self.library, function)(byref(cpu), *arguments):
             raise MemoryError(f"{function} could not allocate its workspace")
 
+    def fused_model(self, device: torch.device) -> FusedModel:
+        return _CpuModel(self)
+
     def step(
         self,
         x: Tensor,
         output: Tensor | None,
         control: Tensor | None,
-        step: Step,
+        step: Step | Tensor,
         key: NoiseKey,
         weights: Tensor | None = None,
     ) -> None:
@@ -63,7 +68,7 @@ class CpuBackend(Backend):
             byref(chunk),
             abi.address(output),
             abi.address(weights),
-            byref(abi.Step(*step)),
+            byref(abi.Step(*(step.tolist() if isinstance(step, Tensor) else step))),
             byref(abi.NoiseKey(*key)),
         )
 
@@ -83,22 +88,22 @@ class CpuBackend(Backend):
         return out
 
 
-class FusedModel:
-    """Runs whole trajectories of a model that has been given a program for each level that they visit."""
-
+class _CpuModel(FusedModel):
     def __init__(self, backend: CpuBackend) -> None:
         self._backend = backend
         self._programs: dict[int, abi.Program] = {}
-        self.products = 0  # the multiply-adds of one call
+        self._products = 0  # the multiply-adds of one call
         self._held: list[object] = []
         self._matrices: list[Tensor] = []
 
     def add(self, program: Program, levels: Sequence[int]) -> None:
-        """The program's first variants are those of these `levels`."""
-        self.products = sum(layer.weight.numel() for layer in program.layers if layer.weight is not None)
+        self._products = sum(layer.weight.numel() for layer in program.layers if layer.weight is not None)
         by_layer = [self._ops(layer, len(levels)) for layer in program.layers]
         for level, ops in zip(levels, zip(*by_layer, strict=True), strict=True):
             self._programs[level] = abi.Program((abi.Op * len(ops))(*ops), len(ops), program.rows)
+
+    def most_rows(self, steps: int) -> int:
+        return max(min(_MOST_CALLS, _MOST_PRODUCTS // (self._products + 1)) // steps, _FEWEST_ROWS)
 
     def run(
         self,
@@ -110,11 +115,6 @@ class FusedModel:
         key: NoiseKey,
         weights: Tensor | None = None,
     ) -> None:
-        """Fill `x` and `control`, (A, S, D), from `points`, (A, D). The first step calls no model.
-
-        `x` leaves out the points' own share: the product of every step's a, times the point. `weights` are
-        the control's at each step, (steps, A, D).
-        """
         programs = (abi.Program * len(steps))(
             abi.Program(), *(self._programs[level] for level in model_levels)
         )

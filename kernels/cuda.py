@@ -25,6 +25,7 @@ class _StepJob(Structure):
         ("row_stride", c_int64),
         ("column_stride", c_int64),
         ("output_type", c_int32),
+        ("step_on_device", c_void_p),
     )
 
 
@@ -90,11 +91,15 @@ class CudaBackend(TiledBackend):
         x: Tensor,
         output: Tensor | None,
         control: Tensor | None,
-        step: Step,
+        step: Step | Tensor,
         key: NoiseKey,
         weights: Tensor | None,
     ) -> None:
-        job = _StepJob(abi.chunk_of(x, control), abi.NoiseKey(*key), abi.Step(*step), abi.address(weights))
+        job = _StepJob(abi.chunk_of(x, control), abi.NoiseKey(*key), weights=abi.address(weights))
+        if isinstance(step, Tensor):
+            job.step_on_device = abi.address(step)
+        else:
+            job.step = abi.Step(*step)
         if output is not None:
             job.output, job.output_type = output.data_ptr(), OUTPUT_TYPES.index(output.dtype)
             job.row_stride, job.column_stride = output.stride()

@@ -1,11 +1,14 @@
 """What a backend must do, and the values that pass between it and the engine."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+
+from .program import Program
 
 Control = Literal["none", "diagonal", "regression"]
 
@@ -112,10 +115,45 @@ class Fold:
         return cls(0, *(torch.zeros(shape, dtype=torch.float64, device=device) for _ in range(4)))
 
 
+class FusedModel(ABC):
+    """Runs whole trajectories of a model that has been given a program for each level that they visit."""
+
+    row_bytes = 0  # the memory that it takes for each trajectory
+
+    @abstractmethod
+    def add(self, program: Program, levels: Sequence[int]) -> None:
+        """The program's first variants are those of these `levels`."""
+
+    @abstractmethod
+    def run(
+        self,
+        x: Tensor,
+        control: Tensor | None,
+        points: Tensor,
+        steps: Sequence[Step],
+        model_levels: Sequence[int],
+        key: NoiseKey,
+        weights: Tensor | None = None,
+    ) -> None:
+        """Fill `x` and `control`, (A, S, D), from `points`, (A, D). The first step calls no model.
+
+        `x` leaves out the points' own share: the product of every step's a, times the point. `weights` are
+        the control's at each step, (steps, A, D).
+        """
+
+    def most_rows(self, steps: int) -> int:
+        """The trajectories that one `run` should take at most."""
+        return 2**32
+
+
 class Backend(ABC):
     """Three in-place operations. `x` and `control` are contiguous float32, (A, S, D), and not empty."""
 
     name: str
+
+    def fused_model(self, device: torch.device) -> FusedModel | None:
+        """A new one, or None if this backend runs no models."""
+        return None
 
     @abstractmethod
     def step(
@@ -123,13 +161,14 @@ class Backend(ABC):
         x: Tensor,
         output: Tensor | None,
         control: Tensor | None,
-        step: Step,
+        step: Step | Tensor,
         key: NoiseKey,
         weights: Tensor | None = None,
     ) -> None:
         """Advance `x` and `control`. `output` is (A S, D), of any float type and any strides.
 
-        `weights` is contiguous float32, (A, D), and 1 if it is absent.
+        `weights` is contiguous float32, (A, D), and 1 if it is absent. A `step` that is a tensor holds the
+        four numbers in float32 on the device of `x`, and is read only there.
         """
 
     @abstractmethod

@@ -16,18 +16,19 @@ class ReferenceBackend(Backend):
         x: Tensor,
         output: Tensor | None,
         control: Tensor | None,
-        step: Step,
+        step: Step | Tensor,
         key: NoiseKey,
         weights: Tensor | None = None,
     ) -> None:
-        x.mul_(step.a)
+        a, b, c, d = step
+        x.mul_(a)
         if output is not None:
-            x.add_(output.reshape(x.shape).float(), alpha=step.b)
-        if step.c or step.d:
+            x.add_(output.reshape(x.shape).float() * b)
+        if isinstance(step, Tensor) or c or d:
             noise = normals(key, x.shape[0], x.shape[1], x.shape[2], x.device)
-            x.add_(noise, alpha=step.c)
+            x.add_(noise * c)
             if control is not None:
-                control.add_(noise if weights is None else noise * weights[:, None], alpha=step.d)
+                control.add_(noise.mul_(d if weights is None else d * weights[:, None]))
 
     def accumulate(self, moments: Moments, x: Tensor, control: Tensor | None) -> None:
         added = x.shape[1]

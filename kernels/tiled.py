@@ -78,13 +78,14 @@ class TiledBackend(Backend):
         x: Tensor,
         output: Tensor | None,
         control: Tensor | None,
-        step: Step,
+        step: Step | Tensor,
         key: NoiseKey,
         weights: Tensor | None = None,
     ) -> None:
         if output is not None and output.dtype not in OUTPUT_TYPES:
             output = output.float()
-        self.launch_step(x, output, control if step.d else None, step, key, weights)
+        idle = isinstance(step, Step) and not step.d
+        self.launch_step(x, output, None if idle else control, step, key, weights)
 
     def accumulate(self, moments: Moments, x: Tensor, control: Tensor | None) -> None:
         xs = self._factor(x, moments.mean[:, 0])
@@ -138,7 +139,7 @@ class TiledBackend(Backend):
         x: Tensor,
         output: Tensor | None,
         control: Tensor | None,
-        step: Step,
+        step: Step | Tensor,
         key: NoiseKey,
         weights: Tensor | None,
     ) -> None:

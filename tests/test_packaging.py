@@ -36,6 +36,9 @@ def test_with_no_compiler_the_sdist_gives_a_whole_wheel_that_announces_the_slow_
             f"diffgraph_fast/{name}" for name in files("kernels", "*.py")
         }
         assert {name for name in wheel.namelist() if name.endswith(".py")} == modules
+        metadata = wheel.read(next(name for name in wheel.namelist() if name.endswith("METADATA"))).decode()
+        # ROCm's torch brings Triton under another name, and a second copy would overwrite it.
+        assert "Requires-Dist: torch" in metadata and "Requires-Dist: triton" not in metadata
         wheel.extractall(site)
     result = subprocess.run([sys.executable, "-c", PROGRAM], cwd=site, capture_output=True, text=True)
     assert result.stdout.split() == [str(site / "diffgraph_fast" / "__init__.py"), "reference", "0"]

@@ -131,3 +131,29 @@ def test_a_covariance_that_does_not_exist_is_an_error():
         _ = dg.StreamingCovariance(3).update(randn(1, 3)).covariance
     with pytest.raises(FloatingPointError, match="overflowed"):
         _ = dg.StreamingCovariance(1).update([[1e200], [-1e200]]).covariance
+
+
+@pytest.mark.parametrize("as_number", [float, torch.tensor])
+def test_the_step_compiles_as_one_graph_that_serves_every_step(as_number):
+    def move(x, a, c, step):
+        return dg.fused_step(x, x.sin(), a, -0.1, c, step=step, seed=2**64 - 1) + 1
+
+    torch.compiler.reset()
+    compiled, ours, plain = torch.compile(move, fullgraph=True, backend="aot_eager"), randn(5, 7), randn(5, 7)
+    for step in range(12):
+        numbers = (as_number(1 - step / 50), as_number(0.1 + step / 100), step)
+        with torch.compiler.set_stance("fail_on_recompile" if step > 3 else "default"):
+            torch.testing.assert_close(compiled(ours, *numbers), move(plain, *numbers))
+    torch.testing.assert_close(ours, plain)
+    with pytest.raises(FloatingPointError, match="after step 12"):
+        compiled(ours.fill_(math.inf), *numbers[:2], 12)
+
+
+@pytest.mark.parametrize("output", [None, randn(5, 14, seed=1)[:, ::2].half()])
+def test_the_operator_keeps_torchs_contract(output):
+    numbers = map(torch.tensor, (0.9, 0.0 if output is None else 0.3, 0.2))
+    assert callable(dg.fused_step)
+    checks = torch.library.opcheck(
+        torch.ops.diffgraph_fast.fused_step, (randn(5, 7), output, *numbers, 3, 1, 2, 0, "auto", True)
+    )
+    assert set(checks.values()) == {"SUCCESS"}

@@ -20,6 +20,7 @@ struct DgStepJob {
     const void* output;    // (anchors trajectories, dim), or null
     int64_t row_stride, column_stride;
     int32_t output_type;
+    const DgStep* step_on_device;  // replaces `step`, unless it is null
 };
 
 // Each anchor's rows are cut into `slices` of slice_rows, the last of which may be shorter.

@@ -23,13 +23,14 @@ __global__ void __launch_bounds__(kStepThreads) step_kernel(DgStepJob job) {
     __shared__ float noise[4 * kStepThreads];
     __shared__ int64_t rows[kStepThreads], anchors[kStepThreads], first_columns[kStepThreads];
     const DgChunk& chunk = job.chunk;
+    const DgStep step = job.step_on_device ? *job.step_on_device : job.step;
     const int thread = int(threadIdx.x);
     const int64_t quad = int64_t(blockIdx.x) * kStepThreads + thread, quads_per_row = ceil_div(chunk.dim, 4);
     const int64_t own_row = quad / quads_per_row, quad_in_row = quad - own_row * quads_per_row;
 
     float normals[4] = {};
     const int64_t anchor = own_row / chunk.trajectories, trajectory = own_row - anchor * chunk.trajectories;
-    if (job.step.c != 0 || job.step.d != 0)
+    if (step.c != 0 || step.d != 0)
         four_normals<ScalarLanes>(job.key, uint32_t(anchor), uint32_t(trajectory), uint32_t(quad_in_row), normals);
     for (int k = 0; k < 4; ++k) noise[4 * thread + k] = normals[k];
     rows[thread] = own_row;
@@ -47,16 +48,16 @@ __global__ void __launch_bounds__(kStepThreads) step_kernel(DgStepJob job) {
         const bool inside = row < chunk.anchors * chunk.trajectories && column < chunk.dim;
         offsets[k] = inside ? row * chunk.dim + column : -1;
         if (!inside) continue;
-        x[k] = job.step.a * chunk.x[offsets[k]];
-        if (job.output) x[k] += job.step.b * model_output(job, row, column);
+        x[k] = step.a * chunk.x[offsets[k]];
+        if (job.output) x[k] += step.b * model_output(job, row, column);
         if (chunk.control) control[k] = chunk.control[offsets[k]];
-        shares[k] = job.weights ? job.step.d * job.weights[anchors[slot / 4] * chunk.dim + column] : job.step.d;
+        shares[k] = job.weights ? step.d * job.weights[anchors[slot / 4] * chunk.dim + column] : step.d;
     }
 #pragma unroll
     for (int k = 0; k < 4; ++k) {
         if (offsets[k] < 0) continue;
         const float z = noise[k * kStepThreads + thread];
-        chunk.x[offsets[k]] = x[k] + job.step.c * z;
+        chunk.x[offsets[k]] = x[k] + step.c * z;
         if (chunk.control) chunk.control[offsets[k]] = control[k] + shares[k] * z;
     }
 }

@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise with any change to a struct or a signature, so that a stale build is refused. */
-#define DG_ABI_VERSION 3
+#define DG_ABI_VERSION 4
 
 #ifdef _WIN32
 #define DG_EXPORT extern "C" __declspec(dllexport)

@@ -12,9 +12,8 @@ from .condition import Conditioned
 from .continuous import noise_levels
 from .denoiser import from_denoiser
 from .velocity import Velocity
-from .wrapper import Wrapper
+from .wrapper import Wrapper, layers_of
 
-_PARALLEL = (nn.DataParallel, nn.parallel.DistributedDataParallel)
 _DIFFUSERS_PREDICTIONS = {"epsilon": "eps", "sample": "x0", "v_prediction": "v"}
 # Their models are distilled to jump to a sample, so they no longer predict a mean.
 _DISTILLED_SCHEDULERS = (
@@ -26,20 +25,17 @@ _DISTILLED_SCHEDULERS = (
 )
 
 
+def _network_in(model: Any) -> Any:
+    *_, last = layers_of(model)
+    return _network_in(last.inner) if isinstance(last, Conditioned) else last
+
+
 class Diffusers(Wrapper):
     """A diffusers model that returns a tensor shaped like its input."""
 
     def __init__(self, inner: Callable[..., Any]) -> None:
         super().__init__(inner)
-        network = inner
-        while (
-            isinstance(network, Conditioned)
-            or hasattr(network, "_orig_mod")
-            or isinstance(network, _PARALLEL)
-        ):
-            network = next(
-                getattr(network, name) for name in ("_orig_mod", "inner", "module") if hasattr(network, name)
-            )
+        network = _network_in(inner)
         # Some transformers take the text before the timestep.
         self._by_name = (
             "timestep" in list(inspect.signature(getattr(network, "forward", network)).parameters)[2:]
@@ -106,11 +102,9 @@ def from_diffusers(model_or_pipeline: Any, scheduler: Any = None) -> nn.Module:
         raise ValueError(f"{name} is for distilled models, which have no score: use the original model")
     if name.startswith("FlowMatch") or kind == "flow_prediction":
         # Flux and its kin multiply the time by 1000 themselves.
-        duration = (
-            1
-            if type(model).__name__.startswith(("Flux", "Chroma", "QwenImage"))
-            else config["num_train_timesteps"]
-        )
+        kinds = type(_network_in(model)).__mro__
+        scales_itself = any(kind.__name__.startswith(("Flux", "Chroma", "QwenImage")) for kind in kinds)
+        duration = 1 if scales_itself else config["num_train_timesteps"]
         return Velocity(Diffusers(model), int(bool(config.get("invert_sigmas"))), None, duration)
     if hasattr(scheduler, "precondition_outputs"):
         noise = noise_levels(None, config["sigma_min"], config["sigma_max"])

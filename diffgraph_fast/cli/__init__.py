@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
         ("fit", "find the graph of a table's columns", fit.run, fit.add_arguments),
         ("images", "find the graph of the pixels in a set of images", images.run, images.add_arguments),
         ("demo", "find a known graph in built-in data", demo.run, None),
-        ("doctor", "check the installation and each backend", _doctor, None),
+        ("doctor", "check the installation and each backend", _doctor, _add_doctor_arguments),
     ):
         command = commands.add_parser(
             name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
@@ -85,10 +85,16 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_doctor_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--report", action="store_true", help="also check and time whole calls, and print it all as Markdown"
+    )
+
+
 def _doctor(args: argparse.Namespace) -> int:
     from . import doctor
 
-    return doctor.run()
+    return doctor.run(args.report)
 
 
 def _explanation(error: Exception) -> str:

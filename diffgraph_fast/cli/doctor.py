@@ -3,7 +3,6 @@
 import importlib
 import platform
 import statistics
-import time
 import warnings
 
 import torch
@@ -13,6 +12,7 @@ from ..kernels.abi import library_path
 from ..kernels.interface import Backend, BackendUnavailableError, Moments, NoiseKey, Step
 from ..kernels.registry import BACKENDS, SelfCheckError, get_backend
 from ..kernels.selfcheck import TOLERANCE, parity_error
+from .whole_calls import clock, print_table
 
 _TRAJECTORIES, _DIM = 256, 20
 # The batch grows until a call is long enough to time, or as large as the engine's are on a GPU.
@@ -20,8 +20,10 @@ _ANCHORS = (1, 8, 64, 512, 4096)
 _ENOUGH_SECONDS = 0.01
 
 
-def run() -> int:
+def run(report: bool = False) -> int:
     """Print the report. The exit status is 1 if a backend that is installed fails, else 0."""
+    if report:
+        print("```text")
     for label, value in _versions():
         print(f"{label:<16}{value}")
     healthy = [_report(device) for device in _devices()]
@@ -29,6 +31,9 @@ def run() -> int:
         f"\nParity is the relative difference from the reference on a small case; the limit is {TOLERANCE:g}."
         f"\nSpeed is for one step and the moments at D = {_DIM}, without a model."
     )
+    if report:
+        print("```\n")
+        healthy.append(print_table(_devices()))
     return 0 if all(healthy) else 1
 
 
@@ -102,13 +107,7 @@ def _rows_per_second(backend: Backend, device: torch.device) -> float:
 def _seconds(backend: Backend, device: torch.device, anchors: int) -> float:
     x, control, output = torch.zeros(3, anchors, _TRAJECTORIES, _DIM, dtype=torch.float32, device=device)
     moments = Moments.zeros(anchors, _DIM, "regression", device)
-    start = _clock(device)
+    start = clock(device)
     backend.step(x, output.flatten(0, 1), control, Step(0.9, 0.1, 0.2, 0.2), NoiseKey(0, 0, 0))
     backend.accumulate(moments, x, control)
-    return _clock(device) - start
-
-
-def _clock(device: torch.device) -> float:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter()
+    return clock(device) - start

@@ -11,7 +11,7 @@ from ..helpers.trouble import InputError, Note
 from ..kernels.interface import Backend, Finish, Tweedie
 from .activations import activation_bytes
 from .caller import Caller
-from .memory import Footprint, Tile, choose_tile, shrinking, spare_bytes
+from .memory import Footprint, Tile, choose_tile, in_blocks, spare_bytes
 from .plan import Plan, score_coefficients
 from .sampler import Settings
 
@@ -67,18 +67,11 @@ class Jacobians:
         consume: Callable[[Finish], object],
         advance: Callable[[int], object],
     ) -> None:
-        done = 0
-
-        def next_block() -> Finish:
-            block = points[done : done + self.tile.anchors]
+        def finish(block: slice) -> Finish:
             with torch.inference_mode(False), torch.enable_grad():
-                return self._finish(block, plan.level, first_anchor + done, advance)
+                return self._finish(points[block], plan.level, first_anchor + block.start, advance)
 
-        while done < len(points):
-            finish = shrinking(self, next_block)
-            consume(finish)
-            done += len(finish.xx)
-            del finish
+        in_blocks(self, len(points), finish, consume)
 
     def _forward(self, rows: Tensor, level: int, anchors: Tensor | None) -> tuple[Tensor, Tensor]:
         x = rows.clone().requires_grad_()

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from ..adapters.condition import AnchorsOfRows, Conditioned
+from ..adapters.wrapper import layers_of
 from ..helpers.checks import check_choice
 from ..helpers.trouble import InputError, Terms
 from ..schedule import Schedule
 from .plan import PREDICTIONS
-from .unwrap import layers_of, reachable_modules
+from .unwrap import reachable_modules
 
 Model = Callable[[Tensor, Tensor], Tensor]
 

@@ -1,4 +1,4 @@
-"""Decides whether a model's trajectories may run entirely in C++."""
+"""Decides whether a model's trajectories may run inside the kernels."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -6,8 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..kernels.cpu import CpuBackend, FusedModel
-from ..kernels.interface import Backend, NoiseKey, Step
+from ..kernels.interface import Backend, FusedModel, NoiseKey, Step
 from .activations import uncompiled
 from .caller import Caller
 from .plan import score_coefficients
@@ -22,11 +21,11 @@ _FEWEST_TRACED, _MOST_TRACED, _CHECKED_ROWS = 5, 32, 4
 
 def fuse(caller: Caller, backend: Backend, points: Tensor, levels: Iterable[int]) -> FusedModel | str:
     """The native form of a model at these `levels`, or why there is none. `points` are real rows."""
-    if not isinstance(backend, CpuBackend):
+    if (fused := backend.fused_model(points.device)) is None:
         return f"the {backend.name} backend runs no models"
     if caller.dtype != torch.float32:
         return f"it computes in {caller.dtype}, and the kernels in float32"
-    fusion, levels = _Fusion(caller, FusedModel(backend), points), sorted(set(levels), reverse=True)
+    fusion, levels = _Fusion(caller, fused, points), sorted(set(levels), reverse=True)
     # Outside the tracer, a faulty model gets a plain error, and a lazy one makes its weights.
     with uncompiled():
         caller(points[:2], levels[0])
@@ -43,7 +42,7 @@ def fuse(caller: Caller, backend: Backend, points: Tensor, levels: Iterable[int]
                 return f"its traced form gives another output at level {failed}"
     except UntraceableError as error:
         return str(error)
-    return fusion.fused
+    return fused
 
 
 class _Fusion:
@@ -77,7 +76,10 @@ class _Fusion:
         rows = torch.add(sigma * self._noise[-_CHECKED_ROWS:], self._points[:_CHECKED_ROWS], alpha=mu)
         with uncompiled():
             expected, actual = caller(rows, level), torch.empty_like(rows)[:, None]
-        self.fused.run(actual, None, rows, _COPY_OUTPUT, [level], NoiseKey(0, level, 0))
+        try:
+            self.fused.run(actual, None, rows, _COPY_OUTPUT, [level], NoiseKey(0, level, 0))
+        except Exception as error:  # compilers and drivers raise types of their own
+            raise UntraceableError(f"its kernel raised {type(error).__name__}: {error}") from error
         # Judged as a score, of which a denoiser's output is a small difference.
         p, q = score_coefficients(caller.prediction, mu, sigma)
         allowed = _TOLERANCE * (p / q * rows + expected).norm() + _ROUNDING * expected.norm()

@@ -114,3 +114,19 @@ def shrinking(engine: Tiled, work: Callable[[], Result]) -> Result:
             if engine.tile == (1, 1):
                 raise MemoryError(f"out of memory even for one trajectory at a time: {error}") from error
             engine.tile = engine.tile.halved()
+
+
+def in_blocks(
+    engine: Tiled, count: int, work: Callable[[slice], Result], consume: Callable[[Result], object]
+) -> None:
+    """Go through `count` anchors a tile at a time. Only `work` is repeated if memory runs out."""
+    done = 0
+
+    def next_block() -> Result:
+        return work(slice(done, done + engine.tile.anchors))
+
+    while done < count:
+        result = shrinking(engine, next_block)
+        done += engine.tile.anchors
+        consume(result)
+        del result

@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 
 from ..helpers.checks import check_choice, check_integer, check_seed
-from ..kernels.cpu import FusedModel
 from ..kernels.finish import finished
-from ..kernels.interface import Backend, Control, Finish, Moments, NoiseKey, Step
+from ..kernels.interface import Backend, Control, Finish, FusedModel, Moments, NoiseKey, Step
 from ..models.base import ScoreModel
 from . import control as controls
 from .activations import activation_bytes
 from .caller import Caller
 from .fusion import fuse
-from .memory import Footprint, Tile, anchor_bytes, choose_tile, shrinking, spare_bytes
+from .memory import Footprint, Tile, anchor_bytes, choose_tile, in_blocks, shrinking, spare_bytes
 from .plan import SAMPLERS, Plan, make_plan
 
 # Above this the regression's D^3 solve and its need for 4 D trajectories cost more than they gain.
@@ -28,9 +27,6 @@ _MIN_CONTROLLED_TRAJECTORIES = 8
 _MAX_VARIANCE_APART = 1e4
 # Tracing repays its cost after this many calls, and this many more for each level of the model.
 _CALLS_WORTH_TRACING, _CALLS_PER_LEVEL = 4096, 256
-_FEWEST_FUSED_ROWS = 256
-# Keeps a native call under a second or so, and with that Ctrl-C prompt.
-_MAX_FUSED_CALLS, _MAX_FUSED_PRODUCTS = 2**18, 2**36
 # The reference's Philox works in int64 and float64, and the GPU backends keep partial sums.
 _SCRATCH_BYTES_PER_ELEMENT = {"reference": 48, "triton": 6, "cuda": 6}
 
@@ -97,10 +93,8 @@ class Sampler:
             per_row += 4 * dim + activation_bytes(partial(caller, level=levels[0]), points[0])
             max_rows = 2**32
         else:
-            max_rows = max(
-                min(_MAX_FUSED_CALLS, _MAX_FUSED_PRODUCTS // (self.fused.products + 1)) // steps,
-                _FEWEST_FUSED_ROWS,
-            )
+            per_row += self.fused.row_bytes
+            max_rows = self.fused.most_rows(steps)
         self.entries = (dim, dim) if self.pairs is None else (len(self.pairs),)
         native_finish = folding and backend.name != "reference" and self.pairs is None
         footprint = Footprint(
@@ -142,20 +136,12 @@ class Sampler:
         curvature = None
         if self.settings.control != "none":
             curvature = shrinking(self, lambda: self._curvatures(plan, points, key))
-        done = 0
 
-        def next_block() -> Finish:
-            block = slice(done, done + self.tile.anchors)
-            own = None if curvature is None else curvature[block]
-            return self._finish(
-                plan, points[block], own, key._replace(first_anchor=first_anchor + done), advance
-            )
+        def finish(block: slice) -> Finish:
+            own, first = None if curvature is None else curvature[block], first_anchor + block.start
+            return self._finish(plan, points[block], own, key._replace(first_anchor=first), advance)
 
-        while done < len(points):
-            finish = shrinking(self, next_block)
-            consume(finish)
-            done += len(finish.xx)
-            del finish
+        in_blocks(self, len(points), finish, consume)
 
     def _curvatures(self, plan: Plan, points: Tensor, key: NoiseKey) -> Tensor:
         """Each point has its own probe, keyed like its trajectories, so that tiles and workers agree."""
@@ -214,13 +200,16 @@ class Sampler:
         The point's own share of x, which only ever gets scaled, is kept apart. Added to float32 noise, it
         would round away the signal of data that are wide or far from zero.
         """
-        x = points.new_zeros(len(points), size, points.shape[1])
-        control = None if self.settings.control == "none" else torch.zeros_like(x)
-        if self.caller.schedule.variance[key.level] > _MAX_VARIANCE_APART:
-            x, points = x.add_(points[:, None]), torch.zeros_like(points)
-        elif self.fused is not None:
+        new, shape = (
+            points.new_empty if self.fused else points.new_zeros,
+            (len(points), size, points.shape[1]),
+        )
+        x, control = new(shape), None if self.settings.control == "none" else new(shape)
+        if self.fused:
             self.fused.run(x, control, points, steps, levels, key, weights)
             return x, control
+        if self.caller.schedule.variance[key.level] > _MAX_VARIANCE_APART:
+            x, points = x.add_(points[:, None]), torch.zeros_like(points)
         share = 1.0
         for number, step in enumerate(steps):
             output = (

@@ -1,9 +1,8 @@
-"""Finds the modules and the conventions inside what a user passes as a model."""
+"""Finds the modules inside what a user passes as a model."""
 
 import functools
 import itertools
 import types
-from collections.abc import Iterator
 from typing import Any
 
 from torch import nn
@@ -12,21 +11,6 @@ from ..adapters.wrapper import Wrapper
 
 # A closure may hold a whole data set, so the search is bounded.
 _MAX_VISITS, _MAX_ITEMS = 2000, 64
-_PASS_THROUGH = ("DataParallel", "DistributedDataParallel", "FullyShardedDataParallel", "AveragedModel")
-
-
-def layers_of(model: Any) -> Iterator[Any]:
-    """`model`, and then whatever it merely passes its calls on to."""
-    yield model
-    if isinstance(model, functools.partial):
-        yield from layers_of(model.func)
-    elif isinstance(model, types.MethodType):
-        if model.__name__ in ("forward", "__call__", "_wrapped_call_impl"):
-            yield from layers_of(model.__self__)
-    elif any(kind.__name__ in _PASS_THROUGH for kind in type(model).__mro__):
-        yield from layers_of(model.module)
-    elif hasattr(model, "__wrapped__"):
-        yield from layers_of(model.__wrapped__)
 
 
 def reachable_modules(model: Any) -> list[nn.Module]:

@@ -7,7 +7,7 @@ import torch
 import triton
 from torch import Tensor
 
-from ..interface import Finish, Fold, NoiseKey, Step
+from ..interface import Finish, Fold, FusedModel, NoiseKey, Step
 from ..tiled import (
     FOLD_ENTRIES,
     PAIR_ENTRIES,
@@ -20,6 +20,7 @@ from ..tiled import (
     ceil_div,
 )
 from .fold import fold_hessians
+from .model import TritonModel
 from .moments import centred_products, column_sums, pair_products
 from .step import fused_step
 
@@ -50,17 +51,27 @@ class TritonBackend(TiledBackend):
         with torch.cuda.device_of(arguments[0]):
             kernel[(programs,)](*arguments, **options, enable_fp_fusion=True)
 
+    def loads_bfloat16(self, device: torch.device) -> bool:
+        """Triton 3.2 widens bfloat16 with an instruction that came with sm_80."""
+        return device.type != "cuda" or torch.cuda.get_device_capability(device) >= (8, 0)
+
+    def fused_model(self, device: torch.device) -> FusedModel:
+        return TritonModel(self.launch, device)
+
     def launch_step(
         self,
         x: Tensor,
         output: Tensor | None,
         control: Tensor | None,
-        step: Step,
+        step: Step | Tensor,
         key: NoiseKey,
         weights: Tensor | None,
     ) -> None:
         anchors, trajectories, dim = x.shape
         rows = anchors * trajectories
+        if output is not None and output.dtype == torch.bfloat16 and not self.loads_bfloat16(x.device):
+            output = output.float()
+        numbers = Step(0.0, 0.0, 1.0) if isinstance(step, Tensor) else step
         x, noise_sum, shares = _dense(x, x if control is None else control, x if weights is None else weights)
         self.launch(
             fused_step,
@@ -69,15 +80,17 @@ class TritonBackend(TiledBackend):
             x if output is None else output,
             noise_sum,
             shares,
+            step if isinstance(step, Tensor) else x,
             rows,
             0 if output is None else rows,
             0 if control is None else rows,
             0 if weights is None else rows,
-            int(bool(step.c or step.d)),
+            int(bool(numbers.c or numbers.d)),
+            int(isinstance(step, Tensor)),
             trajectories,
             dim,
             *((0, 0) if output is None else output.stride()),
-            *map(float, step),
+            *map(float, numbers),
             key.seed,
             key.level << 16 | key.step,
             key.first_anchor,

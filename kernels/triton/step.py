@@ -1,18 +1,9 @@
 """The fused step, whose noise never exists as a tensor."""
 
-import triton
 import triton.language as tl
 
 from .jit import kernel
-
-
-@triton.jit
-def _box_muller(radial: tl.tensor, angular: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    uniform = ((radial >> 9).to(tl.float32) + 0.5) * (1.0 / 8388608.0)
-    radius = tl.sqrt(-2.0 * tl.log(uniform))
-    # Signed, the angle lies in [-pi, pi), where float32 rounds it half as much.
-    angle = (angular.to(tl.int32, bitcast=True) >> 8).to(tl.float32) * (6.283185307179586 / 16777216.0)
-    return radius * tl.cos(angle), radius * tl.sin(angle)
+from .noise import four_normals
 
 
 @kernel
@@ -21,11 +12,13 @@ def fused_step(
     output: tl.tensor,
     control: tl.tensor,
     weights: tl.tensor,
+    coefficients: tl.tensor,
     rows: tl.int64,
     output_rows: tl.int64,
     control_rows: tl.int64,
     weighted_rows: tl.int64,
     has_noise: tl.int32,
+    has_coefficients: tl.int32,
     trajectories: tl.int64,
     dim: tl.int64,
     row_stride: tl.int64,
@@ -49,6 +42,10 @@ def fused_step(
     inside = (row[:, None] < rows) & (column < dim)
     offset = row[:, None] * dim + column
 
+    # What is not there is taken from the arguments.
+    given = has_coefficients != 0
+    a, b = tl.load(coefficients, mask=given, other=a), tl.load(coefficients + 1, mask=given, other=b)
+    c, d = tl.load(coefficients + 2, mask=given, other=c), tl.load(coefficients + 3, mask=given, other=d)
     state = a * tl.load(x + offset, mask=inside, other=0.0)
     strided = row[:, None] * row_stride + column * column_stride
     predicted = inside & (row[:, None] < output_rows)
@@ -57,17 +54,10 @@ def fused_step(
     noise_sum = tl.load(control + offset, mask=controlled, other=0.0)
     if has_noise != 0:
         anchor = row // trajectories
-        # The counters must be 32 bits wide: wider ones select another generator.
-        word0, word1, word2, word3 = tl.philox(
-            seed,
-            quad_in_row.to(tl.uint32),
-            (row - anchor * trajectories + first_trajectory).to(tl.uint32),
-            (anchor + first_anchor).to(tl.uint32),
-            (tl.zeros_like(row) + level_and_step).to(tl.uint32),
+        trajectory = row - anchor * trajectories + first_trajectory
+        noise = tl.reshape(
+            four_normals(seed, quad_in_row, trajectory, anchor + first_anchor, level_and_step), (QUADS, 4)
         )
-        z0, z1 = _box_muller(word0, word1)
-        z2, z3 = _box_muller(word2, word3)
-        noise = tl.reshape(tl.join(tl.join(z0, z2), tl.join(z1, z3)), (QUADS, 4))
         state += c * noise
         weighted = controlled & (row[:, None] < weighted_rows)
         noise_sum += d * tl.load(weights + anchor[:, None] * dim + column, mask=weighted, other=1.0) * noise

@@ -281,3 +281,17 @@ def test_a_transformer_that_takes_its_text_first_is_known_inside_wrappers(wrap):
     inside = dg.from_diffusers(dg.conditioned(wrap(TextFirst()), **text), scheduler)
     for model in (outside, inside):
         assert model(torch.ones(1, 2), torch.tensor([5])).tolist() == [[7, 7]]
+
+
+class FluxLike(nn.Module):
+    def forward(self, hidden_states, encoder_hidden_states=None, timestep=None):
+        self.seen = float(timestep[0])
+        return hidden_states
+
+
+@pytest.mark.parametrize("wrap", [lambda net: net, dg.conditioned, nn.DataParallel, lambda net: net.forward])
+def test_flux_gets_times_up_to_1_inside_wrappers(wrap):
+    network, noise = FluxLike(), dg.Schedule.linear().noise([20])[0]
+    model = dg.from_diffusers(wrap(network), diffusers.FlowMatchEulerDiscreteScheduler())
+    model(torch.ones(1, 2), torch.tensor([20]))
+    assert network.seen == pytest.approx(noise / (1 + noise))

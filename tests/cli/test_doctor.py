@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import diffgraph_fast as dg
-from diffgraph_fast.cli import doctor
+from diffgraph_fast.cli import doctor, main
 from diffgraph_fast.kernels import registry
 from diffgraph_fast.kernels.reference import ReferenceBackend
 
@@ -57,3 +57,19 @@ def test_a_missing_library_is_explained_and_is_no_failure(monkeypatch, capsys, t
     assert "not built (the install needs nvcc)" in report
     assert re.search(r"cpu +unavailable: .*install a C\+\+17 compiler", report)
     assert "auto picks reference" in report
+
+
+class WrongAtScale(ReferenceBackend):
+    def accumulate(self, moments, x, control):
+        super().accumulate(moments, x * (1.1 if x.shape[1] > 100 else 1), control)
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_the_report_checks_whole_calls(broken, monkeypatch, capsys):
+    monkeypatch.setattr("diffgraph_fast.cli.whole_calls.CASES", [("pairwise", 4)])
+    if broken:
+        monkeypatch.setitem(registry._LOADERS, "cpu", lambda device: WrongAtScale())
+    assert main(["doctor", "--report"]) == broken
+    report = capsys.readouterr().out
+    parity, fused = re.search(r"\| cpu \| pairwise, D = 4 \| cpu \| (.*?) \| (.*?) \|", report).groups()
+    assert report.count("```") == 2 and ("FAILED" in parity if broken else fused == "yes")

@@ -11,7 +11,6 @@ from torch.nn import functional as F
 import diffgraph_fast as dg
 from benchmarks.mlps import STYLES
 from diffgraph_fast.engine.tracing.tracer import traced
-from diffgraph_fast.kernels.cpu import FusedModel
 from diffgraph_fast.kernels.interface import NoiseKey, Step
 from diffgraph_fast.training.seeding import seeded_initialisation
 from tests.exact import gaussian, relative_error
@@ -60,7 +59,7 @@ FORWARDS = {name: getattr(F, name) for name in ACTIVATIONS.split()} | {
 def test_operators(name, inference, native):  # noqa: F811
     with torch.inference_mode(inference), torch.no_grad():
         program = traced(FORWARDS[name], randn(3, 12))
-    fused, x = FusedModel(native), 3 * randn(40, 12, seed=5)
+    fused, x = native.fused_model(None), 3 * randn(40, 12, seed=5)
     fused.add(program, [0])
     output = torch.empty(40, 1, 12)
     fused.run(output, None, x, (Step(1, 0, 0), Step(0, 1, 0)), [0], NoiseKey(0, 0, 0))

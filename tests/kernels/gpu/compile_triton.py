@@ -7,7 +7,10 @@ the meta device, so reading a value on the host, which would synchronise a GPU, 
 import itertools
 import json
 import re
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import torch
 import triton
@@ -15,6 +18,7 @@ from triton.backends.compiler import GPUTarget
 
 from diffgraph_fast.kernels.finish import finished
 from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Tweedie
+from diffgraph_fast.kernels.program import Builder, Combine
 from diffgraph_fast.kernels.triton.backend import TritonBackend
 
 META = torch.device("meta")
@@ -53,14 +57,30 @@ class CompileOnly:
 
 
 class CompilingBackend(TritonBackend):
-    def __init__(self):
-        self.binaries = {}
+    def __init__(self, target):
+        self.binaries, self.target = {}, target
+
+    def loads_bfloat16(self, device):
+        return self.target != "sm_75"
 
     def launch(self, kernel, *arguments, **options):
         super().launch(CompileOnly(kernel, self.binaries), *arguments, **options)
 
 
+def energy_program(dim):
+    builder, arrays = (
+        Builder(dim, 1),
+        (torch.zeros(16), torch.zeros(10 * dim), torch.zeros(2 * dim + 2).int()),
+    )
+    slope = builder.pairwise(builder.input, 4, 2.0, lambda variant: arrays)
+    return builder.finished(builder.combine(Combine.ADD, builder.input, slope))
+
+
 def sweep(backend):
+    for (anchors, rows, dim), key in itertools.product(SHAPES, KEYS):
+        fused, x = backend.fused_model(META), torch.empty(anchors, rows, dim, device=META)
+        fused.add(energy_program(dim), [0])
+        fused.run(x, x, x[:, 0], [Step(1, 0, 1)] * 3, [0, 0], key)
     for (anchors, rows, dim), control in itertools.product(SHAPES, ["none", "diagonal", "regression"]):
         x = torch.empty(anchors, rows, dim, device=META)
         noise_sum = None if control == "none" else torch.empty_like(x)
@@ -80,11 +100,25 @@ def sweep(backend):
             backend.accumulate(Moments.zeros(anchors, dim, control, META, pairs), x, noise_sum)
 
 
+def spills(binary):
+    if "amdgcn" in binary.asm:
+        return int(re.search(r"\.vgpr_spill_count:\s+(\d+)", binary.asm["amdgcn"])[1])
+    folder = Path(triton.__file__).parent / "backends" / "nvidia" / "bin"
+    architecture = re.search(r"\.target (\w+)", binary.asm["ptx"])[1]
+    assembler = max(folder.glob("ptxas*")) if binary.metadata.target.arch >= 100 else folder / "ptxas"
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "kernel.ptx").write_text(binary.asm["ptx"])
+        command = [assembler, "-v", f"--gpu-name={architecture}", "kernel.ptx"]
+        log = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=True).stderr
+    return sum(map(int, re.search(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log).groups()))
+
+
 def describe(binary):
     assembly = binary.asm["ptx" if "ptx" in binary.asm else "amdgcn"]
     return {
         "name": binary.name,
         "shared": binary.metadata.shared,
+        "spills": spills(binary),
         "instructions": sorted(set(re.findall(r"^\s+(?:@!?%p\d+\s+)?([a-z][\w.]+)", assembly, re.MULTILINE))),
     }
 
@@ -93,7 +127,7 @@ if __name__ == "__main__":
     report = {}
     for target in sys.argv[1:]:
         triton.runtime.driver.set_active(AbsentDriver(target))
-        backend = CompilingBackend()
+        backend = CompilingBackend(target)
         sweep(backend)
         report[target] = [describe(binary) for binary in backend.binaries.values()]
     print(json.dumps(report))

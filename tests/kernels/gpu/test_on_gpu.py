@@ -3,18 +3,23 @@
 import pytest
 import torch
 
+from diffgraph_fast.kernels.finish import finished
 from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Tweedie
 from diffgraph_fast.kernels.reference import ReferenceBackend
+from diffgraph_fast.kernels.registry import get_backend
 from tests.exact import relative_error
 
 
 def run_level(backend, x):
     control = torch.zeros_like(x)
-    moments, fold = Moments.zeros(len(x), x.shape[2], "diagonal", x.device), Fold.zeros(x.shape[2], x.device)
+    moments, fold = (
+        Moments.zeros(len(x), x.shape[2], "diagonal", x.device),
+        Fold.zeros((x.shape[2],) * 2, x.device),
+    )
     backend.step(x, None, control, Step(1.0, 0.0, 0.5, 0.5), NoiseKey(1, 2, 0))
     backend.step(x, x.flatten(0, 1).roll(1, 1).sin(), control, Step(1.0, 0.5, 0.5, 0.5), NoiseKey(1, 2, 1))
     backend.accumulate(moments, x, control)
-    backend.fold(fold, moments, Tweedie(2.0, -1.0, 0.5))
+    backend.fold(fold, finished(moments, Tweedie(2.0, -1.0, 0.5)))
     return fold.mean_abs.tril()
 
 
@@ -28,6 +33,12 @@ def test_full_grids_match_and_repeat_exactly(gpu, shape):
     first, second = (run_level(gpu.backend, torch.ones(shape, device=gpu.device)) for _ in range(2))
     assert torch.equal(first, second)
     assert_matches_reference(first, shape)
+
+
+def test_these_tests_can_run():
+    assert_matches_reference(
+        run_level(get_backend("cpu", torch.device("cpu")), torch.ones(2, 60, 5)), (2, 60, 5)
+    )
 
 
 def test_nothing_synchronises(gpu):

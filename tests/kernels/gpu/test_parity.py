@@ -38,6 +38,14 @@ def valid_parts(moments):
     )
 
 
+def test_coefficients_can_stay_on_the_device(target):
+    given, held = (random(target.device, 2, 2, 5, 7) for _ in range(2))
+    output = random(target.device, 10, 7, seed=1)
+    target.backend.step(given[0], output, given[1], STEP, KEY)
+    target.backend.step(held[0], output, held[1], output.new_tensor(STEP), KEY)
+    assert torch.equal(given, held)
+
+
 def test_self_check_passes(target):
     assert parity_error(*target) < 1e-5
 

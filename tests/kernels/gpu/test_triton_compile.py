@@ -18,7 +18,15 @@ SHARED_MEMORY = {
     "sm_100": 227 * 1024,
     "gfx942": 64 * 1024,
 }
-VARIANTS = {"fused_step": 3, "column_sums": 1, "centred_products": 2, "pair_products": 1, "fold_hessians": 2}
+VARIANTS = {
+    "fused_step": 3,
+    "column_sums": 1,
+    "centred_products": 2,
+    "pair_products": 1,
+    "fold_hessians": 2,
+    "resident_trajectories": 2,
+    "run_layers": 1,
+}
 # TF32 and AMD's form of it; atomics; and the logarithm whose error near 1 would make a radius NaN.
 FORBIDDEN = ("tf32", "xf32", "atom", "lg2.approx")
 
@@ -37,7 +45,7 @@ def test_every_variant_compiles_for_every_target(tmp_path):
         assert Counter(binary["name"] for binary in report[target]) == VARIANTS, target
         for binary in report[target]:
             where, instructions = (target, binary["name"]), binary["instructions"]
-            assert binary["shared"] <= limit, where
+            assert binary["shared"] <= limit and not binary["spills"], where
             assert not [name for name in instructions if any(word in name for word in FORBIDDEN)], where
             if binary["name"] == "centred_products":
                 assert_ieee_products(instructions, where)

@@ -23,7 +23,7 @@ else:
 
     def test_parity_under_the_interpreter(tmp_path):
         here = Path(__file__)
-        files = [here, here.with_name("test_parity.py"), here.with_name("test_large_offsets.py")]
+        files = [here, *(here.with_name(f"test_{name}.py") for name in ("parity", "fused", "large_offsets"))]
         run = subprocess.run(
             [
                 sys.executable,

@@ -30,7 +30,7 @@ void step(Results& results, int32_t type, int64_t dim, bool controlled) {
     const auto output = filled<Output>(2 * size - 1);
     const DgChunk chunk = {x.data(), controlled ? control.data() : nullptr, anchors, trajectories, dim};
     const auto weights = filled<float>(anchors * dim);
-    const DgStepJob job = {chunk, {7, 1, 2, 3, 4}, {0.9f, 0.1f, 0.2f, 0.3f}, weights.data(), output.data(), 2 * dim, 2, type};
+    const DgStepJob job = {chunk, {7, 1, 2, 3, 4}, {0.9f, 0.1f, 0.2f, 0.3f}, weights.data(), output.data(), 2 * dim, 2, type, nullptr};
     keep(results, dg_cuda_step(&kQueue, &job), x);
     keep(results, 0, control);
 }
