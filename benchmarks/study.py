@@ -68,7 +68,7 @@ def measure(cell: Cell, data: Path) -> dict[str, Any]:
     sampler = SAMPLERS.get(cell.family) or partial(gaussian_network, data / f"{cell.family}.json")
     X, truth = sampler(cell.n, seed=cell.seed)
     graph = dg.DiffusionGraph(random_state=cell.seed, progress=False).fit(X)
-    first, second = tested(X, Hints.none(), np.random.default_rng(cell.seed), False).chosen(0.05).T
+    first, second = tested(X[:20_000], None, Hints.none(), False).chosen(0.05).T
     estimates = {
         "default": graph.adjacency_,
         "fdr_0.2": graph.reselect(fdr=0.2).adjacency_,

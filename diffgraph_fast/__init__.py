@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import datasets, metrics, plots, tables
     from .adapters import conditioned, from_denoiser, from_diffusers, from_score, from_velocity
+    from .answers.nodes import Node
+    from .comparison import Difference, compare
     from .engine.ancestral import sample
     from .engine.checking.report import ModelReport, check_model
     from .engine.hessians import hessian_at, hessian_stats
     from .engine.pairs import grid_pairs, pair_stats
     from .engine.stats import HessianStats, PairStats, load_stats
     from .estimator import DiffusionGraph
+    from .helpers.trouble import DataWarning
     from .kernels.interface import BackendUnavailableError
     from .models.loading import load_model
     from .schedule import Schedule
@@ -24,14 +27,18 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackendUnavailableError",
+    "DataWarning",
+    "Difference",
     "DiffusionGraph",
     "Edge",
     "HessianStats",
     "ModelReport",
+    "Node",
     "PairStats",
     "Schedule",
     "StreamingCovariance",
     "check_model",
+    "compare",
     "conditioned",
     "datasets",
     "fit_score",
@@ -56,6 +63,9 @@ __all__ = [
 # Names load on first use, so that `diffgraph-fast --help` does not wait for torch.
 _HOMES = {
     "adapters": ("conditioned", "from_denoiser", "from_diffusers", "from_score", "from_velocity"),
+    "answers.nodes": ("Node",),
+    "comparison": ("Difference", "compare"),
+    "helpers.trouble": ("DataWarning",),
     "engine.checking.report": ("ModelReport", "check_model"),
     "engine.ancestral": ("sample",),
     "engine.hessians": ("hessian_at", "hessian_stats"),

@@ -1,41 +1,51 @@
 """The scikit-learn estimator."""
 
+import functools
+import itertools
 import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from .answers.links import describe_edges
+from .answers.local import LEVEL
+from .answers.nodes import Node, describe_nodes
+from .answers.sample import Sample
+from .answers.stability import selection_shares
 from .engine.caller import check_device
-from .engine.hessians import hessian_stats, sampled_at
+from .engine.hessians import hessian_stats
 from .engine.job import checked_levels
-from .engine.job import prepared as engine_input
 from .engine.sampler import Settings
 from .engine.stats import PairStats, Stats, as_matrices, widened
 from .helpers.checks import check_choice, check_integer
+from .helpers.extras import require
 from .helpers.storage import PathLike
+from .helpers.summary import notebook_summary
 from .helpers.text import column_names
 from .kernels.registry import get_backend
 from .models.pairwise import has_energy
 from .prepare.marginals import Floats
-from .prepare.rows import checked_rows
+from .prepare.rows import Remedies, checked_rows, matching_rows
 from .recipes import recipe_for
-from .recipes.tables import DENSE_COLUMNS
+from .recipes.fitted import Fitted
+from .recipes.tables import DENSE_COLUMNS, kept_sample, untested_pairs
 from .schedule import Schedule
-from .selection.edges import describe_edges
+from .selection.edges import WEIGHT_FIELDS, Edge
 from .selection.pairs import PairView, sparse_symmetric
 from .selection.rules import check_rule, pair_scores, select_graph
 from .tables import Table
-from .training.fit import fit_score
+from .training.fit import trained
 
 if TYPE_CHECKING:
     import networkx
+    import pandas
 
 _KEPT_ROWS = 1000
 # Constant columns do not count toward `DENSE_COLUMNS`, up to this many columns in all.
@@ -63,8 +73,22 @@ class DiffusionGraph(BaseEstimator):
     marginals : {"auto", "normal", "raw"}
         ``"normal"`` models each column's normal scores, and ``"raw"`` its values. ``"auto"`` is the
         first for tables and the second for images, which should be scaled to [-1, 1].
-    missing : {"raise", "drop"}
-        What to do about rows that hold NaN.
+    missing : {"raise", "drop", "use"}
+        What to do about NaN: refuse it, leave out its rows, or use every observed cell.
+    adjust : sequence of str or int, optional
+        Columns of numbers or labels to condition on, such as batch or age. They are not nodes.
+    group : str or int, optional
+        The column that names each row's subject. The graph is then that within subjects.
+    time_series : bool
+        Whether the rows are in time order, oldest first. The graph is then that at one time, given the past.
+    compositional : bool
+        Whether the rows are shares or counts with an arbitrary total. The graph is then that of the
+        abundances behind them.
+    transpose : bool
+        Whether `X` has a row for each variable.
+    checks : bool
+        Look for what would mislead the graph, and give a `DataWarning` that names the remedy. Repeated rows
+        and rows of zeros are left out, and a column that is a total of others is refused.
     steps : int, optional
         As for `fit_score`.
     n_anchors : int
@@ -85,6 +109,10 @@ class DiffusionGraph(BaseEstimator):
         What mean |H| has above its floor, pooled over the levels and standardised over the pairs.
     edges_ : list of Edge
         By falling score.
+    weights_ : array of shape (D, D)
+        Each edge's `Edge.weight`, and 0 elsewhere.
+    untested_ : bool array of shape (D, D)
+        The pairs that gaps leave too few rows to test. They are neither edges nor known to be absent.
     stats_ : HessianStats
         On the scale that `marginals` gives. A constant column's entries are zero. Above 64 columns the
         default fit samples only the pairs that its model links, and the others' entries and scores are zero.
@@ -99,11 +127,12 @@ class DiffusionGraph(BaseEstimator):
     seed_ : int
         The seed that was drawn from `random_state`. Passing it as `random_state` repeats the fit.
     n_features_in_, feature_names_in_
-        As in scikit-learn.
+        As in scikit-learn, but without the columns in `adjust` and `group`. If those are taken from an array,
+        the others are named "x0", "x1" and so on, by their positions in it.
 
     Notes
     -----
-    Above 2000 columns the pairwise model gives sparse results: `adjacency_` and `scores_` are
+    Above 2000 columns the pairwise model gives sparse results: the four matrices are
     `scipy.sparse.csr_array`, and `stats_` is a `PairStats`.
     """
 
@@ -117,6 +146,12 @@ class DiffusionGraph(BaseEstimator):
         threshold: float | None = None,
         marginals: str = "auto",
         missing: str = "raise",
+        adjust: Sequence[str | int] | str | None = None,
+        group: str | int | None = None,
+        time_series: bool = False,
+        compositional: bool = False,
+        transpose: bool = False,
+        checks: bool = True,
         steps: int | None = None,
         n_anchors: int = 128,
         levels: Sequence[int] | None = None,
@@ -137,6 +172,12 @@ class DiffusionGraph(BaseEstimator):
         self.threshold = threshold
         self.marginals = marginals
         self.missing = missing
+        self.adjust = adjust
+        self.group = group
+        self.time_series = time_series
+        self.compositional = compositional
+        self.transpose = transpose
+        self.checks = checks
         self.steps = steps
         self.n_anchors = n_anchors
         self.levels = levels
@@ -165,13 +206,13 @@ class DiffusionGraph(BaseEstimator):
         return cls(**(recipe | changes))
 
     def fit(self, X: ArrayLike | Table, y: object = None) -> "DiffusionGraph":
-        """Fit to a table, (n, D), or to images, (n, C, H, W). `y` is ignored."""
+        """Fit to a table, (n, D), which may be sparse or an AnnData, or to images, (n, C, H, W)."""
         for fitted in ("adjacency_", "stats_"):  # a fit that fails must not pass for the one before it
             if hasattr(self, fitted):
                 delattr(self, fitted)
         device = self._device(X)
-        check_choice("missing", self.missing, ("raise", "drop"))
-        rows = checked_rows(self, X, self.missing == "drop")
+        remedies = Remedies.checked(self.adjust, self.group, self.time_series, self.compositional)
+        rows = checked_rows(self, X, remedies, self.missing, self.transpose)
         self.image_shape_ = rows.shape if len(rows.shape) > 1 else None
         recipe = recipe_for(self.image_shape_)
         levels = None if self.levels is None else checked_levels(Schedule.linear(), self.levels)
@@ -180,22 +221,26 @@ class DiffusionGraph(BaseEstimator):
         rng = np.random.default_rng(self.seed_)
         common: dict[str, Any] = {"checkpoint": self.checkpoint, "progress": self.progress}
 
-        prepared = recipe.prepare(rows, self.marginals, rng)
-        data = prepared.data.to(device)
+        prepared = recipe.prepare(rows, remedies, self.marginals, self.checks, rng)
 
-        model = fit_score(data, self.model, self.steps, self.seed_, **common)
+        model, data = trained(prepared.data.to(device), self.model, self.steps, self.seed_, **common)
 
         shuffled = rng.permutation(len(data))
         anchors = data[shuffled[: self.n_anchors]]
         tests = self.selection == "auto"
         stats = recipe.sample(model, anchors, self.level, tests, self._sampling(levels=levels, **common))
 
+        self._sample = kept_sample(prepared, data, rng)
         self._confirmation = (
-            recipe.confirmation(rows, prepared, stats, model, rng, self.progress) if tests else None
+            recipe.confirmation(prepared, self._sample, stats, model, self.progress) if tests else None
         )
 
-        self._columns, self._inner_model = prepared.columns, model
-        self._kept_rows, self._kept_data = rows.values[shuffled[:_KEPT_ROWS]], data[shuffled[:_KEPT_ROWS]]
+        kept = shuffled[:_KEPT_ROWS]
+        self._fitted = Fitted(
+            model, prepared.columns, prepared.rows.values[kept], data[kept], self._is_ranked(), remedies
+        )
+        if remedies != Remedies() and not remedies.time_series:
+            self._fitted.remedied_rows = prepared.rows
         self.n_samples_ = len(data)
         self.constant_columns_ = [rows.names[column] for column in np.flatnonzero(~prepared.varying)]
         self.model_ = recipe.whole_model(model, prepared)
@@ -203,6 +248,7 @@ class DiffusionGraph(BaseEstimator):
         wide = len(prepared.columns) > DENSE_COLUMNS or self.n_features_in_ > _DENSE_WITH_CONSTANTS
         self.stats_ = view.stats if wide else as_matrices(view.stats)
         self.scores_ = self._as_matrix(view.matrix(pair_scores(view, sharp=has_energy(model))))
+        self.untested_ = self._matrix_of(untested_pairs(prepared, self._confirmation), True)
         return self.reselect()
 
     def reselect(
@@ -228,18 +274,49 @@ class DiffusionGraph(BaseEstimator):
         elif self._confirmation is None:
             raise ValueError("no tests were run in this fit: fit with selection='auto' to select by fdr")
         else:
-            first, second = self._confirmation.chosen(fdr).T
-            self.adjacency_ = sparse_symmetric(
-                np.ones(len(first), dtype=bool), first, second, self.n_features_in_
-            )
+            self.adjacency_ = self._matrix_of(self._confirmation.chosen(fdr), True)
         self.adjacency_ = self._as_matrix(self.adjacency_)
         self.selection, self.fdr, self.level, self.threshold = selection, fdr, level, threshold
-        self.edges_ = describe_edges(
-            self.adjacency_, self.scores_, self.stats_, self._confirmation, column_names(self)
-        )
+        self._describe()
         return self
 
-    def edge_hessian(self, source: str | int, target: str | int, *, level: int = 6) -> Floats:
+    def edge_values(self, X: ArrayLike | Table) -> NDArray[np.float32]:
+        """Each edge's signed local strength at each row of `X`: (rows, edges), in the order of `edges_`.
+
+        It is the model's Hessian entry on the scale of `Edge.weight`, and is positive where the two columns
+        rise together. `X` is in its own units, and has any columns that `adjust` and `group` name. A value is
+        NaN where the row lacks one of the edge's ends, or with `time_series` its past.
+        """
+        check_is_fitted(self)
+        shape = self.image_shape_ or (self.n_features_in_,)
+        rows = matching_rows(X, column_names(self), shape, self._fitted.remedies, self.transpose)
+        return self._local_strengths(self._fitted.as_data(rows, self.seed_))
+
+    def stability(self, n_subsamples: int = 50) -> Any:
+        """Each pair's share of selections from random halves of the rows, as a matrix like `scores_`.
+
+        A half keeps subjects and stretches of time whole. The model is not trained again: the tests search
+        each half anew, among the pairs that came near to being edges.
+        """
+        check_is_fitted(self)
+        count = check_integer("n_subsamples", n_subsamples, 1)
+        if self.selection != "auto" or self._confirmation is None:
+            raise ValueError("stability repeats the tests, so it needs a table and selection='auto'")
+        start = {
+            pair for members in self._fitted.interactions() for pair in itertools.combinations(members, 2)
+        }
+        rng = np.random.default_rng([self.seed_, count])
+        shares = selection_shares(
+            self._sample, self._confirmation, sorted(start), self.fdr, count, rng, self.progress
+        )
+        return self._matrix_of(np.array(list(shares), dtype=np.int64), np.array(list(shares.values())))
+
+    def nodes(self) -> list[Node]:
+        """Each column's degree, strength and community, in the order of the columns."""
+        check_is_fitted(self)
+        return describe_nodes(self.edges_, column_names(self))
+
+    def edge_hessian(self, source: str | int, target: str | int, *, level: int = LEVEL) -> Floats:
         """How one pair's Hessian entry varies over the data: an array of (x_source, x_target, H) rows.
 
         There is a row for each of up to 1000 rows of `X`. The two values are in their own units, and H
@@ -247,24 +324,24 @@ class DiffusionGraph(BaseEstimator):
         """
         check_is_fitted(self)
         pair = [self._column_number(source), self._column_number(target)]
-        values = np.zeros(len(self._kept_rows))
-        if np.isin(pair, self._columns).all():
-            inner = [[int(np.flatnonzero(self._columns == column)[0]) for column in pair]]
-            schedule = self._inner_model.schedule
-            points = self._kept_data * float(schedule.mu[check_integer("level", level, 0, len(schedule) - 1)])
-            caller, points = engine_input(self._inner_model, "points", points, None, None)
-            count = self.stats_.n_trajectories
-            settings = Settings.resolve(
-                len(self._columns), self.sampler, self.variance_reduction, count, self.seed_
-            )
-            entries = sampled_at(
-                caller, points, level, settings, self.backend, self.memory_limit, self.progress, inner
-            )
-            values = entries[:, 0].cpu().numpy()
-        return np.column_stack([self._kept_rows[:, pair], values])
+        level = check_integer("level", level, 0, len(self._fitted.model.schedule) - 1)
+        options = self._sampling(n_trajectories=self.stats_.n_trajectories, progress=self.progress)
+        values = self._fitted.hessians(self._fitted.data, np.array([pair]), level, options)
+        return np.column_stack([self._fitted.rows[:, pair], values])
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A pandas data frame with a row for each edge, and a column for each attribute of `Edge`."""
+        check_is_fitted(self)
+        rows = [(*edge, *(getattr(edge, name) for name in WEIGHT_FIELDS)) for edge in self.edges_]
+        return require("pandas", "frames", "to_frame").DataFrame(
+            rows, columns=[*Edge._fields, *WEIGHT_FIELDS]
+        )
 
     def to_networkx(self) -> "networkx.Graph":
-        """Every column as a node, and each edge with the fields of `Edge` that it has as attributes."""
+        """Every column as a node, and each edge with the attributes of `Edge` that it has.
+
+        The weight is called `signed_weight`, since networkx takes a `weight` for a length or a capacity.
+        """
         import networkx
 
         check_is_fitted(self)
@@ -272,21 +349,66 @@ class DiffusionGraph(BaseEstimator):
         graph.add_nodes_from(column_names(self))
         for edge in self.edges_:
             fields = {name: value for name, value in edge._asdict().items() if value is not None}
+            fields.update(signed_weight=edge.weight, weight_low=edge.weight_low, weight_high=edge.weight_high)
             graph.add_edge(fields.pop("source"), fields.pop("target"), **fields)
         return graph
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if getattr(self, "_confirmation", None) is not None:
-            self._confirmation = state["_confirmation"].listed()
+        super().__setstate__(vars(DiffusionGraph()) | state)
+        if "_inner_model" in state:  # fitted by 7b76ea2, which kept only some rows
+            kept = [vars(self).pop(name) for name in ("_inner_model", "_columns", "_kept_rows", "_kept_data")]
+            self._fitted = Fitted(kept[0], kept[1], kept[2], kept[3], self._is_ranked())
+            self._sample = Sample.of(self._fitted.rows, None, None, shows_shapes=False)
+            self._confirmation = self._confirmation and self._confirmation.listed()
+            if hasattr(self, "adjacency_"):
+                self.untested_ = np.zeros_like(self.adjacency_)
+                self._describe()
+
+    @property
+    def _repr_html_(self) -> Any:
+        return (
+            functools.partial(notebook_summary, self) if hasattr(self, "adjacency_") else super()._repr_html_
+        )
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not hasattr(self, "adjacency_"):
+            return dict(super()._repr_mimebundle_(**options))
+        return {"text/plain": repr(self), "text/html": notebook_summary(self)}
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "adjacency_")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "drop"
+        tags.input_tags.allow_nan, tags.input_tags.sparse = self.missing != "raise", True
         return tags
+
+    def _describe(self) -> None:
+        corrected, names = self._fitted.corrected_columns(), column_names(self)
+        self.edges_ = describe_edges(
+            self.adjacency_, self.scores_, self.stats_, self._confirmation, self._sample, corrected, names
+        )
+        self.weights_ = self._matrix_of(self._edge_pairs(), np.array([edge.weight for edge in self.edges_]))
+
+    def _edge_pairs(self) -> NDArray[np.int64]:
+        number = {name: position for position, name in enumerate(column_names(self))}
+        return np.array(
+            [(number[edge.source], number[edge.target]) for edge in self.edges_], dtype=np.int64
+        ).reshape(-1, 2)
+
+    def _local_strengths(self, data: torch.Tensor) -> NDArray[np.float32]:
+        weights, signs = np.array([(edge.weight, edge.sign) for edge in self.edges_]).reshape(-1, 2).T
+        options = self._sampling(progress=self.progress)
+        return self._fitted.local_strengths(data, self._edge_pairs(), weights, signs, self.stats_, options)
+
+    def _is_ranked(self) -> bool:
+        return self.marginals == "normal" or (self.marginals == "auto" and not self.image_shape_)
+
+    def _matrix_of(self, pairs: NDArray[np.int64], values: NDArray | bool) -> Any:
+        first, second = pairs.reshape(-1, 2).T
+        return self._as_matrix(
+            sparse_symmetric(np.broadcast_to(values, first.shape), first, second, self.n_features_in_)
+        )
 
     def _column_number(self, column: str | int) -> int:
         if not isinstance(column, str):
@@ -336,8 +458,10 @@ class DiffusionGraph(BaseEstimator):
         if level is None or level in self.stats_.levels:
             return self.stats_
         options = self._sampling(n_trajectories=self.stats_.n_trajectories)
-        stats = hessian_stats(self._inner_model, self._kept_data[: self.n_anchors], levels=[level], **options)
-        return widened(stats, self._columns, ~np.isin(column_names(self), self.constant_columns_))
+        stats = hessian_stats(
+            self._fitted.model, self._fitted.data[: self.n_anchors], levels=[level], **options
+        )
+        return widened(stats, self._fitted.columns, ~np.isin(column_names(self), self.constant_columns_))
 
 
 def default_device() -> torch.device:

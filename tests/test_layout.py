@@ -17,9 +17,10 @@ ORDER = [
     {"training"},
     {"engine"},
     {"selection"},
+    {"answers"},
     {"recipes"},
     {"estimator"},
-    {"plots"},
+    {"comparison", "plots"},
     {"output"},
     {"cli"},
 ]

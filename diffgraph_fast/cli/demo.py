@@ -2,8 +2,8 @@
 
 import argparse
 
+from ..helpers.summary import summary
 from ..helpers.text import aligned
-from ..output.text import summary
 
 _ROWS, _COLUMNS = 1000, 20
 

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import argparse
-from contextlib import nullcontext
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from ..helpers.summary import DIFFERENCE_HEADINGS, difference_cells, summary
 from ..helpers.text import aligned, visible
+from ..helpers.trouble import DataWarning
 from ..output.folder import output_folder
-from ..output.text import EDGE_HEADINGS, edge_cells, summary
 from .console import tell
 from .run_options import add_run_options, check_run_options
-from .table_options import add_table_options, table_from_options
+from .table_options import add_table_options, split_names, table_from_options
 
 if TYPE_CHECKING:
     from ..estimator import DiffusionGraph
+    from ..output.findings import Findings
     from ..tables import Table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `run` reads."""
     add = parser.add_argument
-    add("table", metavar="TABLE", help="a CSV, TSV, xlsx, parquet or npy file, one column for each variable")
+    add("table", metavar="TABLE", help="a CSV, xlsx, parquet, npy, SPSS, Stata, h5ad or mtx file")
     add("--out", metavar="DIR", help="write the edges, pictures and a report to this folder")
     add_run_options(parser)
     add("--fdr", metavar="RATE", type=float, help="the share of false edges to stay under (default: 0.05)")
@@ -35,6 +39,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--paper", action="store_true", help="follow the published recipe, which is far slower")
     add("--backend", choices=("auto", "reference", "cpu", "triton", "cuda"), help="(default: auto)")
     add("--device", metavar="NAME", help="such as cpu or cuda:1 (default: a GPU if there is one)")
+    add = parser.add_argument_group("what is in the table").add_argument
+    add(
+        "--adjust",
+        metavar="NAMES",
+        type=split_names,
+        action="extend",
+        help="condition on these, such as batch or age",
+    )
+    add("--group", metavar="NAME", help="the subject of each row: find the graph within subjects")
+    add("--time-series", action="store_true", help="rows are in time: find the graph given the recent past")
+    add("--compositional", action="store_true", help="rows are shares or counts with an arbitrary total")
+    add("--no-checks", action="store_true", help="give no notes on these, and keep repeated rows")
+    add = parser.add_argument_group("further answers").add_argument
+    add("--compare", metavar="NAME", help="find the links that differ between this column's two values")
+    add("--stability", metavar="N", type=int, help="each pair's share of selections in N halves, such as 50")
+    add("--edge-values", action="store_true", help="write each edge's strength at each row, with --out")
     add_table_options(parser)
 
 
@@ -42,47 +62,94 @@ def run(args: argparse.Namespace) -> int:
     """Fit the table, write the results if asked to, and print the edges."""
     _check_flags(args)
     with nullcontext() if args.out is None else output_folder(args.out, args.overwrite) as folder:
-        table = table_from_options(args.table, args)
-        notes = list(table.notes)
-        for note in notes:
-            tell("note", note)
-        graph = _fitted(table, args)
-        if graph.constant_columns_:
-            from ..prepare.columns import constant_columns_note
-
-            notes.append(constant_columns_note(graph.constant_columns_).for_shell())
-            tell("note", notes[-1])
+        findings = _findings(args)
         if folder:
             from ..output.results import write_results
 
-            write_results(graph, folder, Path(args.table).name, notes, _reading_options(args))
+            write_results(findings, folder, Path(args.table).name, _reading_options(args))
     # Printed last, so that a pipe that closes early cannot cost the results.
+    graph, comparison = findings.graph, findings.comparison
     print(f"{summary(graph)} (backend: {graph.stats_.backend}, seed: {graph.seed_})")
     if graph.edges_:
-        print("\n" + aligned([EDGE_HEADINGS, *map(edge_cells, graph.edges_)], text_columns=2))
+        print("\n" + aligned(findings.edge_table(), text_columns=2))
+    if comparison:
+        print(f"\n{visible(comparison.summary())}")
+    if comparison and comparison.differences:
+        headings = (*DIFFERENCE_HEADINGS, *map(visible, comparison.headings()))
+        print("\n" + aligned([headings, *map(difference_cells, comparison.differences)], text_columns=3))
     if folder:
         print(f"\nThe results are in {visible(args.out)}: start with report.html")
     return 0
+
+
+@contextmanager
+def _as_notes(notes: list[str]) -> Iterator[None]:
+    """Print and keep each `DataWarning`."""
+    show = warnings.showwarning
+
+    def noted(message: Any, *rest: Any, **options: Any) -> None:
+        if not isinstance(message, DataWarning):
+            show(message, *rest, **options)
+        elif message.for_shell() not in notes:
+            notes.append(message.for_shell())
+            tell("note", notes[-1])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = noted
+        yield
+
+
+def _findings(args: argparse.Namespace) -> Findings:
+    aside = [name for name in (args.group, args.compare, *(args.adjust or ())) if name is not None]
+    table = table_from_options(args.table, args, aside, args.time_series)
+    for note in table.notes:
+        tell("note", note)
+    names = [name for name, _ in table.others[: len(aside)]]
+    group = None if args.group is None else names.pop(0)
+
+    from ..output.findings import Findings
+    from ..prepare.columns import constant_columns_note
+    from .groups import compared, two_values
+
+    if args.compare is not None:
+        two_values(table, names[0])
+    trouble: list[str] = []
+    with _as_notes(trouble):
+        graph = _fitted(table, args, adjust=names or None, group=group)
+        comparison = None if args.compare is None else compared(graph, table, names[0])
+    notes = list(table.notes)
+    if graph.constant_columns_:
+        notes.append(constant_columns_note(graph.constant_columns_, bool(aside)).for_shell())
+        tell("note", notes[-1])
+    stability = None if args.stability is None else graph.stability(args.stability)
+    values = (table.lines, graph.edge_values(table)) if args.edge_values else None
+    return Findings(graph, graph.nodes(), trouble, notes, stability, comparison, values)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
     check_run_options(args)
     if args.fdr is not None and not 0 < args.fdr < 1:
         raise ValueError(f"--fdr must be above 0 and below 1, not {args.fdr}")
-    if args.fdr is not None and (args.selection or ("kmeans" if args.paper else "auto")) != "auto":
+    tests = (args.selection or ("kmeans" if args.paper else "auto")) == "auto"
+    if args.fdr is not None and not tests:
         raise ValueError("--fdr needs --selection auto, since kmeans runs no tests")
-    if args.overwrite and args.out is None:
-        raise ValueError("--overwrite needs --out")
+    if args.stability is not None and (args.stability < 1 or not tests):
+        raise ValueError("--stability needs --selection auto, and a count of at least 1")
+    for flag, given in (("--overwrite", args.overwrite), ("--edge-values", args.edge_values)):
+        if given and args.out is None:
+            raise ValueError(f"{flag} needs --out")
 
 
-def _fitted(table: Table, args: argparse.Namespace) -> DiffusionGraph:
+def _fitted(table: Table, args: argparse.Namespace, **given: Any) -> DiffusionGraph:
     from ..estimator import DiffusionGraph
     from ..kernels.interface import BackendUnavailableError
 
     if args.device is not None:
         _check_device(args.device)
-    flags = ("fdr", "selection", "model", "backend", "device", "checkpoint")
-    given = {flag: getattr(args, flag) for flag in flags if getattr(args, flag) is not None}
+    flags = ("fdr", "selection", "model", "backend", "device", "checkpoint", "time_series", "compositional")
+    given |= {"missing": args.gaps or "use", "checks": not args.no_checks}
+    given |= {flag: getattr(args, flag) for flag in flags if getattr(args, flag) is not None}
     graph = (DiffusionGraph.paper if args.paper else DiffusionGraph)(random_state=args.seed, **given)
     try:
         return graph.fit(table)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import csv
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -22,16 +23,24 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
         ("--exclude", "leave out these columns"),
         ("--keep", "use these columns although they look like dates or identifiers"),
     ):
-        group.add_argument(flag, metavar="NAMES", type=_split_names, action="extend", help=meaning)
+        group.add_argument(flag, metavar="NAMES", type=split_names, action="extend", help=meaning)
     group.add_argument(
         "--missing",
         metavar="WORD",
         action="append",
         help="a word or code that means a missing value; repeatable",
     )
+    group.add_argument(
+        "--gaps", choices=("use", "drop"), help="use every observed cell (default), or drop incomplete rows"
+    )
+    group.add_argument(
+        "--transpose", action="store_true", default=None, help="the file has a row for each variable"
+    )
     group.add_argument("--returns", choices=("simple", "log"), help="turn prices into returns")
     group.add_argument(
-        "--order", choices=("oldest-first", "newest-first"), help="the order of the rows, for --returns"
+        "--order",
+        choices=("oldest-first", "newest-first"),
+        help="the rows' order, for --returns or --time-series",
     )
     group.add_argument("--sheet", metavar="NAME", help="the workbook's sheet, by name or position from 1")
     group.add_argument(
@@ -43,7 +52,12 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1251 or shift_jis")
 
 
-def table_from_options(path: str | os.PathLike[str], namespace: argparse.Namespace) -> Table:
+def table_from_options(
+    path: str | os.PathLike[str],
+    namespace: argparse.Namespace,
+    aside: Sequence[str] = (),
+    time_series: bool = False,
+) -> Table:
     """Read `path` as the parsed flags say."""
     # Imported here so that --help does not wait for NumPy.
     from diffgraph_fast.tables import read_table
@@ -62,9 +76,14 @@ def table_from_options(path: str | os.PathLike[str], namespace: argparse.Namespa
         delimiter=namespace.delimiter,
         decimal=namespace.decimal,
         encoding=namespace.encoding,
+        # A time series keeps its incomplete rows in place, and the fit leaves them out.
+        gaps="drop" if namespace.gaps == "drop" and not time_series else "keep",
+        aside=aside,
+        transpose=bool(namespace.transpose),
+        time_series=time_series,
     )
 
 
-def _split_names(text: str) -> list[str]:
+def split_names(text: str) -> list[str]:
     fields = next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True))
     return [field for field in fields if field]

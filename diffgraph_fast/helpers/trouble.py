@@ -1,5 +1,7 @@
 """Errors and notes that carry their cause and remedy, so that the command can put them in its own terms."""
 
+import inspect
+import warnings
 from typing import NamedTuple
 
 
@@ -31,3 +33,15 @@ class TooLargeError(Trouble, MemoryError):
 
 class Note(Trouble, UserWarning):
     """Something that whoever reads the result should know."""
+
+
+class DataWarning(Note):
+    """Something in a table that could mislead the graph, or that was left out of it, and what to do."""
+
+
+def notice(cause: str | Terms, remedy: str | Terms = "") -> None:
+    """Warn, from the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("diffgraph_fast."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(DataWarning(cause, remedy), stacklevel=level)

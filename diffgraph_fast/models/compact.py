@@ -75,6 +75,22 @@ class CompactScore(ScoreModel):
             parts.append(torch.combinations(self.columns))
         return torch.cat(parts).unique(dim=0)
 
+    def energy_hessians(self, x: Tensor, level: int, links: Tensor) -> Tensor:
+        """(B, L): the energy's part of H at `x`, for these of its ordered pairs."""
+        assert self.pairwise is not None
+        frame, ends = self.frame(links.new_full((1,), level)), self.pairwise.pairs[links].T
+        spreads = frame.spread[0, ends, None]
+        standard = (x.flatten(1).T[ends] - frame.centre[0, ends, None]) / spreads
+        return (self.pairwise.cross_terms(standard, frame.time, links) * frame.fade / spreads.prod(dim=0)).T
+
+    def correction_alone(self) -> "CompactScore":
+        """A model of the MLP's columns, whose H is the MLP's part of this one's off the diagonal."""
+        part = CompactScore((len(self.columns),), self.schedule, self.options["max_level"], None, 0).to(
+            self.mean
+        )
+        part.mlp, part.mean, part.std = self.mlp, self.mean[self.columns], self.std[self.columns]
+        return part.eval()
+
     def frame(self, t: Tensor) -> Frame:
         mu, sigma = self.mu[t, None], self.sigma[t, None]
         lowest, highest = self.noise_range

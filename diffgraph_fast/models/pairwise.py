@@ -50,6 +50,12 @@ class PairwiseEnergy(nn.Module):
         )
         return ((fields * slopes[:, SHARED_TERMS]).sum(dim=1) + (self.unary @ slopes * weights).sum(dim=1)).T
 
+    def cross_terms(self, ends: Tensor, time: Tensor, links: Tensor) -> Tensor:
+        """(L, B): the mixed second derivative of these `links`, at `ends`, (2, L, B), and one `time`."""
+        own, other = (unary_slopes(end)[:, SHARED_TERMS] for end in ends)
+        blocks = (self.couplings[links] * knot_weights(time)[..., None]).sum(dim=1)
+        return (own * (blocks @ other)).sum(dim=1)
+
     def as_layer(self, builder: Builder, source: Value, time: Tensor) -> Value:
         own, other = self.pairs.T
         linear = ~self.couplings.flatten(2)[..., 1:].flatten(1).any(dim=1)

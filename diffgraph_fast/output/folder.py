@@ -12,17 +12,22 @@ from pathlib import Path
 # Checksums of what the last run wrote, by which the next tells its own files from the user's.
 MANIFEST = ".diffgraph-fast.json"
 _USUAL_NAMES = {
+    "differences.csv",
     "edge.png",
+    "edge_values.csv",
     "edges.csv",
     "graph.graphml",
     "graph.png",
     "levels.png",
     "model.safetensors",
+    "nodes.csv",
     "report.html",
     "samples.png",
     "scores.png",
     "settings.json",
+    "stability.csv",
     "stats.safetensors",
+    "untested.csv",
 }
 
 

@@ -31,8 +31,7 @@ def write_pictures(graph: DiffusionGraph, folder: Path) -> list[Picture]:
         plots.plot_graph,
         _graph_size(graph),
         "The graph",
-        "An edge joins two columns that depend on each other even when all the others are held fixed. "
-        "Wider edges have higher scores. An edge does not say which is the cause.",
+        "",
     )
     # Scores compare a pair with the others, and two columns make only one.
     if graph.n_features_in_ > 2:
@@ -66,4 +65,4 @@ def write_pictures(graph: DiffusionGraph, folder: Path) -> list[Picture]:
 
 def _graph_size(graph: DiffusionGraph) -> tuple[float, float]:
     linked = int((graph.adjacency_.sum(axis=0) > 0).sum())
-    return (11, 11) if linked > 40 else (9, min(2.5 + linked / 4, 7.5))
+    return (12, 9) if linked > 40 else (9, min(2.5 + linked / 4, 7.5))

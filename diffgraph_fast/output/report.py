@@ -1,75 +1,90 @@
 """One HTML page that holds a whole result, and loads nothing from elsewhere."""
 
 import base64
+import hashlib
 import html
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..estimator import DiffusionGraph
+from ..helpers.summary import DIFFERENCE_HEADINGS, SIGNS, difference_cells, summary
 from ..helpers.text import visible
+from ..plots.style import SIGN_COLOURS
+from .explorer import asset, explorer_data, scripts
+from .findings import Findings
 from .pictures import Picture
-from .text import EDGE_HEADINGS, edge_cells, summary
 
-_MAX_EDGES = 1000
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1f2933; background: #fff;
-       max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
-h1 { font-size: 1.7rem; margin-bottom: 0; }
-h2 { font-size: 1.2rem; margin-top: 2.5rem; border-bottom: 1px solid #cbd2d9; }
-img { display: block; max-width: 100%; margin: auto; }
-p, dd { color: #52606d; }
-table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
-th, td { padding: .25rem .6rem; text-align: right; white-space: nowrap; }
-th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left; white-space: normal; max-width: 16rem; }
-tbody tr:nth-child(odd) { background: #f5f7fa; }
-dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: .2rem 1.5rem; }
-dd { margin: 0; }
-ol { columns: 16rem; padding-left: 0; list-style-position: inside; }
-.wide { overflow-x: auto; }
-"""
+_MAX_ROWS = 10_000
 _MEANINGS = {
     "score": "The pair's mean |H|, less its sampling error, in standard deviations above the average pair's. "
     "H is the Hessian of the log density. It ranks pairs within one table, and is 0 if there is only one.",
     "sign": "Positive if the two rise together given the rest, negative if one falls as the other rises.",
-    "nonlinearity": "Near 0 for a linear link, and near 1 for one that a correlation cannot see.",
+    "nonlinearity": "Near 1 for a link that a correlation cannot see, and 0 if nothing shows that it bends.",
     "confidence": "One less the smallest --fdr at which the tests select the edge. It is not the probability "
     "that the edge is real.",
+    "weight": "The partial correlation of the two columns' normal scores.",
+    "stability": "The share of random halves of the rows that select the edge.",
 }
+_KEY = "".join(
+    f'<span><i style="background:{SIGN_COLOURS[sign]}"></i>{name}</span>' for sign, name in SIGNS.items()
+)
+_EXPLORER = f"""<div id="explorer" hidden>
+<div id="controls">
+<label>Column <input id="search" type="search" placeholder="part of a name" autocomplete="off"></label>
+<label>Confidence at least <input id="confidence" type="range" max="1" step="0.001">
+<output id="least"></output></label>
+<button id="reset" type="button">Show all</button><span id="status" role="status"></span>
+</div>
+<div id="panes"><div><div id="network"></div>
+<p id="key">{_KEY}Wider is stronger, and a node's colour is its community.
+Scroll to zoom, drag to move, and click an edge or a node.</p></div>
+<div><h3 id="pair"></h3><p id="weight"></p><div id="scatter"></div>
+<p>A dot for each of a sample of rows. It is blue where the two rise together given the other columns, and
+orange where one falls as the other rises.</p></div></div></div>"""
 
 
 def write_report(
-    graph: DiffusionGraph, path: Path, settings: Mapping[str, Any], pictures: Sequence[Picture]
+    findings: Findings, path: Path, settings: Mapping[str, Any], pictures: Sequence[Picture]
 ) -> None:
     """Write the page, from the content of ``settings.json`` and the pictures that could be drawn."""
-    title = f"Direct dependence in {settings['table']}"
-    figures = [_figure(picture) for picture in pictures]
-    body = [
-        _element("h1", title),
-        _element("p", f"{summary(graph)}."),
-        _list("ul", settings["notes"]),
-        *figures[:1],
-        _edges(graph),
-        *figures[1:],
-        _element("h2", "Settings"),
-        _definitions(_main_settings(settings)),
-        f"<details><summary>Columns</summary>{_list('ol', settings['columns'])}</details>",
-    ]
+    title, graph = f"Direct dependence in {settings['table']}", findings.graph
+    trouble = f'<div id="trouble"><h2>Read this first</h2>{_list(findings.trouble)}</div>'
+    code = scripts() if graph.edges_ else []
+    digests = " ".join(
+        f"'sha256-{base64.b64encode(hashlib.sha256(each.encode()).digest()).decode()}'" for each in code
+    )
+    policy = (
+        f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src {digests or repr('none')}"
+    )
     page = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        '<meta http-equiv="Content-Security-Policy" '
-        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
-        f"{_element('title', title)}<style>{_STYLE}</style></head><body>",
-        *body,
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
+        f"{_element('title', title)}<style>{asset('report.css')}</style></head><body>",
+        _element("h1", title),
+        _element("p", f"{summary(graph)}."),
+        trouble if findings.trouble else "",
+        _list(findings.notes),
+        _graph(findings, pictures[:1]),
+        _comparison(findings),
+        _columns(findings),
+        *(
+            f"<details>{_element('summary', picture.title)}{_figure(picture)}</details>"
+            for picture in pictures[1:]
+        ),
+        _element("h2", "Settings"),
+        _definitions(_main_settings(settings)),
+        f'<script id="data" type="application/json">{explorer_data(findings)}</script>' if code else "",
+        *(f"<script>{each}</script>" for each in code),
         "</body></html>\n",
     ]
-    path.write_text("\n".join(page), encoding="utf-8")
+    path.write_text("\n".join(page), encoding="utf-8", newline="\n")
 
 
 def _main_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     estimator = settings["estimator"]
     shown = ["model", "sampler", "selection", *(["fdr"] if estimator["selection"] == "auto" else [])]
+    shown += [name for name in ("adjust", "group", "time_series", "compositional") if estimator[name]]
     return {
         "diffgraph-fast": settings["version"],
         "seed": settings["seed"],
@@ -79,22 +94,63 @@ def _main_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _edges(graph: DiffusionGraph) -> str:
-    if not graph.edges_:
+def _graph(findings: Findings, pictures: Sequence[Picture]) -> str:
+    if not findings.graph.edges_:
         return _element("p", "Finding no edges is not proof of independence: weak links need more rows.")
-    rows = "\n".join(_row("td", edge_cells(edge)) for edge in graph.edges_[:_MAX_EDGES])
-    cut = len(graph.edges_) > _MAX_EDGES
+    headings, *rows = findings.edge_table()
+    meaning = "An edge joins two columns that depend on each other even when all the others are held fixed."
     return (
-        _element("h2", f"The {_MAX_EDGES:,} strongest edges (edges.csv has all)" if cut else "Edges")
-        + f'<div class="wide"><table><thead>{_row("th", EDGE_HEADINGS)}</thead><tbody>{rows}</tbody></table>'
-        + f"</div>{_definitions(_MEANINGS)}"
+        _element("h2", "The graph")
+        + _element("p", f"{meaning} It does not say which is the cause.")
+        + f'{_EXPLORER}<div id="still">{"".join(map(_image, pictures))}</div>'
+        + _element(
+            "h2", "Edges" if len(rows) <= _MAX_ROWS else f"The first {_MAX_ROWS:,} edges (edges.csv has all)"
+        )
+        + _table("edges", headings, rows)
+        + _definitions({term: text for term, text in _MEANINGS.items() if term in headings})
     )
 
 
-def _figure(picture: Picture) -> str:
+def _comparison(findings: Findings) -> str:
+    if (comparison := findings.comparison) is None:
+        return ""
+    rows = [difference_cells(difference) for difference in comparison.differences]
+    return (
+        _element("h2", "Between the groups")
+        + _element("p", f"{comparison.summary()}. The graph above is of both, given the group.")
+        + (_table("differences", [*DIFFERENCE_HEADINGS, *comparison.headings()], rows) if rows else "")
+    )
+
+
+def _columns(findings: Findings) -> str:
+    rows = [
+        (
+            str(position),
+            node.name,
+            str(node.degree),
+            f"{node.strength:.2f}",
+            "-" if node.community is None else str(node.community),
+        )
+        for position, node in enumerate(findings.nodes, 1)
+    ]
+    table = _table("columns", ("position", "column", "degree", "strength", "community"), rows)
+    rest = _element("p", "nodes.csv has the rest.") if len(rows) > _MAX_ROWS else ""
+    return f"<h2>More</h2><details><summary>Columns and communities</summary>{table}{rest}</details>"
+
+
+def _table(name: str, headings: Iterable[object], rows: Sequence[Iterable[object]]) -> str:
+    body = "\n".join(_row("td", row) for row in rows[:_MAX_ROWS])
+    content = f"<thead>{_row('th', headings)}</thead><tbody>{body}</tbody>"
+    return f'<div class="scrolls"><table id="{name}">{content}</table></div>'
+
+
+def _image(picture: Picture) -> str:
     data = base64.b64encode(picture.path.read_bytes()).decode()
-    image = f'<img alt="{_escaped(picture.title)}" src="data:image/png;base64,{data}">'
-    return _element("h2", picture.title) + _element("p", picture.caption) + image
+    return f'<img alt="{_escaped(picture.title)}" src="data:image/png;base64,{data}">'
+
+
+def _figure(picture: Picture) -> str:
+    return _element("p", picture.caption) + _image(picture)
 
 
 def _definitions(meanings: Mapping[str, object]) -> str:
@@ -103,11 +159,11 @@ def _definitions(meanings: Mapping[str, object]) -> str:
     )
 
 
-def _list(tag: str, items: Sequence[object]) -> str:
-    return f"<{tag}>{''.join(_element('li', item) for item in items)}</{tag}>" if items else ""
+def _list(items: Sequence[object]) -> str:
+    return f"<ul>{''.join(_element('li', item) for item in items)}</ul>" if items else ""
 
 
-def _row(tag: str, cells: Iterable[str]) -> str:
+def _row(tag: str, cells: Iterable[object]) -> str:
     return f"<tr>{''.join(_element(tag, cell) for cell in cells)}</tr>"
 
 

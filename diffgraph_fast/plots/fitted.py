@@ -26,10 +26,9 @@ _MAX_PIXELS = 250
 
 
 def plot_graph(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
-    """The graph, with each edge's score as its width and its sign as its colour.
+    """The graph, with its communities apart, each edge's weight as its width and its sign as its colour.
 
-    Columns without edges are listed below it, and at most the 300 strongest edges are drawn.
-    A graph of images is drawn on the pixel grid.
+    Columns without edges are listed below it. A graph of images is drawn on the pixel grid.
 
     Parameters
     ----------

@@ -17,6 +17,10 @@ _SPARE_ROWS = 10
 # Columns with the same ranks are refused if chance would give a table such a pair less often than this.
 _COINCIDENCE = 1e-3
 _LEAVE_ONE_OUT = Terms("leave one of them out", "leave one of them out with --exclude")
+LEAVE_OUT_OR_SHARES = Terms(
+    "leave one of them out or, if all columns are shares of a total, pass compositional=True",
+    "leave one of them out with --exclude or, if all columns are shares of a total, pass --compositional",
+)
 
 
 def listed(names: Sequence[str | int], columns: Sequence[int] | NDArray[np.intp], most: int = 8) -> str:
@@ -25,14 +29,15 @@ def listed(names: Sequence[str | int], columns: Sequence[int] | NDArray[np.intp]
 
 
 def varying_columns(X: Floats) -> NDArray[np.bool_]:
-    varying = X.max(axis=0) > X.min(axis=0)
+    varying = np.fmax.reduce(X, axis=0) > np.fmin.reduce(X, axis=0)
     if not varying.any():
         raise InputError(Terms("every column of X is constant", "every column is constant"))
     return varying
 
 
-def constant_columns_note(names: Sequence[str | int]) -> Note:
-    return Note(f"constant, so without edges: {listed(names, range(len(names)), most=50)}")
+def constant_columns_note(names: Sequence[str | int], adjusted: bool) -> Note:
+    given = " given the covariates" if adjusted else ""
+    return Note(f"constant{given}, so without edges: {listed(names, range(len(names)), most=50)}")
 
 
 def modelled_columns(X: Floats, varying: NDArray[np.intp], names: Sequence[str | int]) -> NDArray[np.intp]:
@@ -48,7 +53,7 @@ def modelled_columns(X: Floats, varying: NDArray[np.intp], names: Sequence[str |
             key = hashlib.sha256(min(ranks.tobytes(), (ranks.max() - ranks).tobytes())).digest()
             twins = by_ranks.setdefault(key, [])
             twins.append(column)
-            if len(twins) == 2 and not _could_be_chance(ranks, len(names)):
+            if len(twins) == 2 and not _could_be_chance(ranks[~np.isnan(X[:, column])], len(names)):
                 raise InputError(
                     f"columns {names[twins[0]]!r} and {names[column]!r} are duplicates (each determines "
                     "the other), so the data have no density",
@@ -56,8 +61,12 @@ def modelled_columns(X: Floats, varying: NDArray[np.intp], names: Sequence[str |
                 )
     ordered = [sorted(by_ranks[key], key=lambda column: X[:, column].tobytes()) for key in sorted(by_ranks)]
     distinct = sorted(twins[0] for twins in ordered)
-    if len(X) >= len(names) + _SPARE_ROWS:
-        _check_not_collinear(X[:, distinct], [names[column] for column in distinct])
+    complete = np.flatnonzero(~np.isnan(X).any(axis=1))
+    # In a few complete rows, coarse columns can be collinear by chance too.
+    if len(complete) >= max(len(names) + _SPARE_ROWS, len(X) / 2):
+        part = X[np.ix_(complete, distinct)]
+        if (np.ptp(part, axis=0) > 0).all():
+            _check_not_collinear(part, [names[column] for column in distinct])
     return varying[np.concatenate(ordered)]
 
 
@@ -84,5 +93,5 @@ def _check_not_collinear(X: Floats, names: Sequence[str | int]) -> None:
         raise InputError(
             f"column {names[column - 1]!r} is collinear with {others} (a linear combination of them), "
             "so the data have no density",
-            _LEAVE_ONE_OUT,
+            LEAVE_OUT_OR_SHARES,
         )

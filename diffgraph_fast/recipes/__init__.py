@@ -5,15 +5,18 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
+from ..answers.sample import Sample
 from ..engine.stats import Stats
 from ..models.base import ScoreModel
-from ..prepare.rows import Prepared, Rows
+from ..prepare.rows import Prepared, Remedies, Rows
 from ..selection.confirm import Confirmation
 from . import images, tables
 
 
 class Recipe(Protocol):
-    def prepare(self, rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
+    def prepare(
+        self, rows: Rows, remedies: Remedies, marginals: str, checks: bool, rng: np.random.Generator
+    ) -> Prepared:
         """What the model is trained on."""
 
     def sample(
@@ -22,13 +25,7 @@ class Recipe(Protocol):
         """`options` are those of `hessian_stats`. Selection will ask for `level`, and may run `tests`."""
 
     def confirmation(
-        self,
-        rows: Rows,
-        prepared: Prepared,
-        stats: Stats,
-        model: ScoreModel,
-        rng: np.random.Generator,
-        progress: bool | None,
+        self, prepared: Prepared, sample: Sample, stats: Stats, model: ScoreModel, progress: bool | None
     ) -> Confirmation | None:
         """The tests of the pairs that `stats` proposes, over all columns; None if there are no tests."""
 

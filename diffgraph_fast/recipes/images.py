@@ -12,7 +12,7 @@ from ..helpers.checks import as_rows
 from ..models.base import ScoreModel
 from ..prepare.columns import varying_columns
 from ..prepare.marginals import normal_scores
-from ..prepare.rows import Prepared, Rows
+from ..prepare.rows import Prepared, Remedies, Rows
 from ..selection.excess import Excess
 from ..selection.pairs import PairView
 from .tables import LEVELS
@@ -23,10 +23,12 @@ _KEPT_WEIGHT = 0.8
 _MAX_GROWTH = 16
 
 
-def prepare(rows: Rows, marginals: str, rng: np.random.Generator) -> Prepared:
+def prepare(
+    rows: Rows, remedies: Remedies, marginals: str, checks: bool, rng: np.random.Generator
+) -> Prepared:
     varying = varying_columns(rows.values)
     data = as_rows("X", normal_scores(rows.values, rng) if marginals == "normal" else rows.values)
-    return Prepared(data.view(-1, *rows.shape), np.arange(len(varying)), varying)
+    return Prepared(data.view(-1, *rows.shape), np.arange(len(varying)), varying, rows, rows.values)
 
 
 def sample(

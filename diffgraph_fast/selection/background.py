@@ -9,6 +9,7 @@ from collections import defaultdict
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
 
@@ -76,6 +77,15 @@ def is_pervasive(residuals: Tensor) -> bool:
     return float((sample @ sample.T / count).square().median()) > max(_PERVASIVE / count, _MISFIT / 2)
 
 
+def leading_axes(scores: NDArray[np.float32]) -> NDArray[np.float32]:
+    """(D, k): the loadings of the factors that stand out of `scores`, (D, n), or of the first."""
+    dim, count = scores.shape
+    most = max(min(count // _ROWS_PER_FACTOR, _MAX_FACTORS), 1)
+    axes, lengths, _ = randomized_svd(scores, most, n_iter=7, random_state=0)
+    # Marchenko and Pastur's edge: smaller eigenvalues are what noise gives.
+    return np.array(axes[:, : max(np.count_nonzero(lengths > np.sqrt(count) + np.sqrt(dim)), 1)], order="C")
+
+
 class Background:
     """Regressors that stand for all other columns: those columns themselves or, if many, their factors."""
 
@@ -83,11 +93,7 @@ class Background:
         self._scores, self._sizes = basis[:, 0], basis[:, 1]
         dim, count = self._scores.shape
         if dim > min(count // _ROWS_PER_COLUMN, _MAX_COLUMNS):
-            most = min(count // _ROWS_PER_FACTOR, _MAX_FACTORS)
-            axes, lengths, _ = randomized_svd(self._scores.numpy(), most, n_iter=7, random_state=0)
-            # Marchenko and Pastur's edge: smaller eigenvalues are what noise gives.
-            factors = max(np.count_nonzero(lengths > np.sqrt(count) + np.sqrt(dim)), 1)
-            self._loadings = torch.from_numpy(axes[:, :factors].copy())
+            self._loadings = torch.from_numpy(leading_axes(self._scores.numpy()))
         else:
             self._loadings = torch.eye(dim, dtype=basis.dtype, device=basis.device)
         self._factors, self._total_size = self._loadings.T @ self._scores, self._sizes.sum(dim=0)

@@ -11,7 +11,9 @@ from scipy.stats import binom, false_discovery_control
 
 from ..engine.stats import Stats
 from ..helpers.progress import progress_bar
+from ..prepare.covariates import Covariates
 from ..prepare.marginals import Floats
+from .features import Features
 from .pairs import PairView, positions_in, upper_triangle
 from .rules import MIN_STRENGTH, Adjacency, edges_and_scores, relative_strength
 from .screen import WIDE_COLUMNS
@@ -23,6 +25,8 @@ _MAX_ROWS, _AMPLE_CELLS, _WANTED_ROWS, _MAX_CELLS = 20_000, 5_000_000, 2500, 50_
 _CERTAIN = 1e-4
 # Pairs with a common neighbour are rich in edges if chance would put so many under the level this seldom.
 _RICH_LEVEL, _RICH_CHANCE = 0.05, 1e-3
+_ROWS_PER_LEVEL = 20
+_CONTENDING, _NEARLY = 0.05, 0.2
 _CLEAR_GAP, _TYPICAL_SHARE = 3.0, 0.7
 
 
@@ -32,13 +36,25 @@ class Confirmation(NamedTuple):
     q_values: Floats  # the least fdr at which the tests select each pair
     beyond_doubt: Adjacency  # edges that the Hessian shows so clearly that no test may veto them
     pairs: NDArray[np.int64] = np.empty((0, 2), dtype=np.int64)
+    untested: NDArray[np.int64] = np.empty((0, 2), dtype=np.int64)  # pairs that gaps leave too few rows for
+    background: bool = False  # whether the tests conditioned on the rest of the table
+    contenders: NDArray[np.int64] = np.empty((0, 2), dtype=np.int64)  # pairs that other rows might select
 
     def listed(self) -> "Confirmation":
         """A pickle of 7b76ea2 holds two (D, D) matrices."""
         if self.q_values.ndim == 1:
             return self
         kept = upper_triangle(len(self.q_values)) & ((self.q_values < 1) | self.beyond_doubt)
-        return Confirmation(self.q_values[kept], self.beyond_doubt[kept], np.argwhere(kept))
+        return Confirmation(
+            self.q_values[kept], self.beyond_doubt[kept], np.argwhere(kept), contenders=np.argwhere(kept)
+        )
+
+    def renumbered(self, columns: NDArray[np.intp]) -> "Confirmation":
+        """With each column under its number in `columns`."""
+        pairs, untested, contenders = (
+            np.sort(columns[each], axis=1) for each in (self.pairs, self.untested, self.contenders)
+        )
+        return self._replace(pairs=pairs, untested=untested, contenders=contenders)
 
     def chosen(self, fdr: float) -> NDArray[np.int64]:
         return self.pairs[(self.q_values <= fdr) | self.beyond_doubt]
@@ -63,19 +79,35 @@ def q_values(p_values: Floats, total: int) -> Floats:
     return adjusted
 
 
-def tested(X: Floats, hints: Hints, rng: np.random.Generator, progress: bool | None) -> Confirmation:
-    count, dim = X.shape
+def rows_to_test(
+    count: int, dim: int, covariates: Covariates | None, rng: np.random.Generator
+) -> NDArray[np.intp]:
+    """All rows or, of very many, a sample in their order that keeps a subject's together."""
     limit = min(_MAX_ROWS, max(_AMPLE_CELLS // dim, _WANTED_ROWS), _MAX_CELLS // dim)
-    if count > limit:
-        X = X[rng.choice(count, limit, replace=False)]
+    if count <= limit:
+        return np.arange(count)
+    order = rng.permutation(count)
+    if covariates is not None and covariates.labels.max() * _ROWS_PER_LEVEL > limit:
+        order = np.argsort(rng.permutation(covariates.labels.max() + 1)[covariates.labels], kind="stable")
+    return np.sort(order[:limit])
+
+
+def verdicts_of(tests: Tests, dim: int) -> Confirmation:
+    adjusted = _stratified(tests, dim * (dim - 1) // 2)
+    # A pair that fails its test given a common neighbour may yet take that neighbour's place.
+    contending = (tests.p_values < _CONTENDING / np.sqrt(max(dim / 20, 1))) | (
+        tests.near & (tests.p_values < _NEARLY)
+    )
+    untested, contenders = tests.pairs[tests.impossible], tests.pairs[contending]
+    return Confirmation(adjusted, adjusted < 0, tests.pairs, untested, tests.background, contenders)
+
+
+def tested(X: Floats, covariates: Covariates | None, hints: Hints, progress: bool | None) -> Confirmation:
     with (
         progress_bar(progress, None, "Testing pairs", " passes") as bar,
         torch.autocast("cpu", enabled=False),
     ):
-        tests = edge_p_values(X, hints, bar.update)
-    return Confirmation(
-        _stratified(tests, dim * (dim - 1) // 2), np.zeros(len(tests.pairs), dtype=bool), tests.pairs
-    )
+        return verdicts_of(edge_p_values(Features(X, covariates), hints, bar.update), X.shape[1])
 
 
 def _stratified(tests: Tests, total: int) -> Floats:
@@ -105,10 +137,10 @@ def _beyond_doubt(view: PairView, proposed: Adjacency, columns: NDArray[np.int64
 
 def confirm(
     X: Floats,
+    covariates: Covariates | None,
     stats: Stats,
     interactions: Sequence[Sequence[int]],
     learnt: bool,
-    rng: np.random.Generator,
     progress: bool | None,
 ) -> Confirmation:
     """Training saw these `interactions` of columns. `learnt` says that held-out rows bore them out."""
@@ -118,9 +150,11 @@ def confirm(
     start = [pair for members in interactions for pair in itertools.combinations(members, 2)]
     if view.dim <= WIDE_COLUMNS:
         start += map(tuple, view.pairs[proposed][np.argsort(-scores[proposed], kind="stable")].tolist())
-    verdicts = tested(X, Hints(view.pairs, scores, list(dict.fromkeys(start))), rng, progress)
+    verdicts = tested(X, covariates, Hints(view.pairs, scores, list(dict.fromkeys(start))), progress)
     if not learnt:
         return verdicts
     sure = view.pairs[_beyond_doubt(view, proposed, np.concatenate(interactions))]
     pairs = np.unique(np.concatenate([verdicts.pairs, sure]), axis=0)
-    return Confirmation(verdicts.q_values_of(pairs), positions_in(sure, pairs) >= 0, pairs)
+    return verdicts._replace(
+        q_values=verdicts.q_values_of(pairs), beyond_doubt=positions_in(sure, pairs) >= 0, pairs=pairs
+    )

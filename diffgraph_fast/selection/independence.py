@@ -17,6 +17,7 @@ from ..kernels.rows import row_products
 from ..prepare.marginals import Floats
 from .background import Background
 from .features import Columns, Features
+from .gaps import MIN_FREEDOM, residuals_with_gaps
 
 # Bonferroni weights. Each group is the products of that many functions of either column.
 _GROUP_WEIGHTS = {1: 0.6, 2: 0.15, 4: 0.12, 7: 0.03}
@@ -33,6 +34,7 @@ BEYOND_QUESTION = 1e-20
 class Evidence(NamedTuple):
     p_value: float
     strength: float  # orders pairs whose p-values are all zero
+    is_possible: bool = True  # false if gaps leave too few rows
 
 
 def group_sizes(features: Features) -> list[int]:
@@ -48,26 +50,50 @@ def _discounted(freedom: Floats, trusted: int) -> Floats:
 
 
 def evidence_for(
-    features: Features, jobs: Sequence[tuple[Columns, Columns]], background: Background | None = None
+    features: Features, jobs: Sequence[tuple[Columns, ...]], background: Background | None = None
 ) -> list[Evidence]:
-    """For each job of (pair, given)."""
-    results = np.empty((len(jobs), 2))
+    """For each job of (pair, given) and, in a table with gaps, the part of `given` that each end has."""
+    results = np.empty((len(jobs), 3))
     for numbers, pairs, given in features.batches(jobs, background):
-        results[numbers] = _tested(features, pairs, given, background)
-    return list(map(Evidence._make, results.tolist()))
+        terms, used = group_sizes(features)[-1], None
+        if features.seen is None:
+            residuals, freedom = features.residuals(pairs, terms, given, background)
+        else:
+            marks = [
+                [[k in side for k in jobs[number][1]] for side in jobs[number][2:]] for number in numbers
+            ]
+            sides = torch.tensor(marks, dtype=torch.bool, device="cpu")
+            residuals, freedom, used = residuals_with_gaps(features, pairs, terms, given, sides, background)
+        regressed = given.shape[1] > 0 or background is not None or features.is_adjusted
+        results[numbers, :2] = _tested(features, pairs, given, regressed, residuals, freedom, used)
+        results[numbers, 2] = used is None or (freedom > MIN_FREEDOM).numpy()
+    return [
+        Evidence(p, strength) if possible else Evidence(1.0, 0.0, False)
+        for p, strength, possible in results.tolist()
+    ]
 
 
-def _tested(features: Features, pairs: Tensor, given: Tensor, background: Background | None) -> Floats:
+def _tested(
+    features: Features,
+    pairs: Tensor,
+    given: Tensor,
+    regressed: bool,
+    residuals: Tensor,
+    freedom: Tensor,
+    used: Tensor | None,
+) -> Floats:
+    """If only some rows are `used`, the residuals are scaled so that a mean over all is one over those."""
     sizes = group_sizes(features)
     terms, conditional = sizes[-1], given.shape[1] > 0
-    residuals, freedom = features.residuals(pairs, terms, given, background)
+    share = (
+        residuals.new_ones(len(pairs), 1) if used is None else used.mean(dim=1, keepdim=True).clamp(min=1e-9)
+    )
     flat = residuals.flatten(1, 2)
     gram = row_products(flat).double() / features.rows
     maps = orthonormalising(torch.stack([gram[:, :terms, :terms], gram[:, terms:, terms:]], dim=1))
     squares = (maps[:, 0] @ gram[:, :terms, terms:] @ maps[:, 1].mT).square().numpy()
     ranks = (maps.diagonal(dim1=2, dim2=3) != 0).cumsum(dim=2).prod(dim=1).numpy()
     # Only two plain, unconditioned columns are known to give products of variance 1.
-    regressed = conditional or background is not None
     rough = features.lumpy[pairs].any(dim=1).numpy() | regressed
     total = sum(_GROUP_WEIGHTS[size] for size in sizes) + conditional * _THREE_WAY_WEIGHT
     free, best = freedom.double().numpy(), np.ones(len(pairs))
@@ -82,10 +108,10 @@ def _tested(features: Features, pairs: Tensor, given: Tensor, background: Backgr
         chosen = torch.from_numpy(np.flatnonzero(doubted))
         for some in chosen.split(max(BLOCK_CELLS // (size * size * features.rows), 1)) if len(chosen) else ():
             square[some.numpy()] = _robust_squares(
-                maps[some, :, :size, :size].float() @ residuals[some, :, :size]
+                maps[some, :, :size, :size].float() @ residuals[some, :, :size], share[some]
             )
         p_values = _p_values(size, square, count, rows)
-        if size == 1 and not regressed and features.rows <= _FEW_ROWS:
+        if size == 1 and not regressed and used is None and features.rows <= _FEW_ROWS:
             # The robust form gives away much of a strong correlation, which few rows cannot spare.
             strong = np.flatnonzero(_p_values(1, squares[:, 0, 0], count, rows) < p_values / _WORTH_BOUNDING)
             p_values[strong] = np.minimum(p_values[strong], _tail_bounds(residuals[strong, :, 0]))
@@ -93,9 +119,9 @@ def _tested(features: Features, pairs: Tensor, given: Tensor, background: Backgr
     if conditional:
         # A dependence whose sign turns with a third column averages to nothing above.
         products = (residuals[:, :, 0] * maps[:, :, 0, :1].float()).prod(dim=1, keepdim=True)
-        products -= products.mean(dim=2, keepdim=True)
+        products -= products.mean(dim=2, keepdim=True) * (1 if used is None else (used / share)[:, None])
         products = features.picked(given[..., None], torch.arange(2, device="cpu")).mul_(products)
-        powers = (torch.linalg.vector_norm(products, dim=2).square() / features.rows).clamp(min=1e-3)
+        powers = (torch.linalg.vector_norm(products, dim=2).square() * share / features.rows).clamp(min=1e-3)
         square = (products.mean(dim=2).square() / powers).amax(dim=1).numpy()
         p_values = products.shape[1] * special.chdtrc(1, _discounted(free, _TRUSTED_ROWS) * square)
         best = np.minimum(best, p_values * total / _THREE_WAY_WEIGHT)
@@ -108,12 +134,12 @@ def _p_values(size: int, square: Floats, count: Floats, rows: Floats) -> Floats:
     return np.where(count > 0, special.chdtrc(np.maximum(count, 1), rows * square), 1.0)
 
 
-def _robust_squares(functions: Tensor) -> Floats:
+def _robust_squares(functions: Tensor, share: Tensor) -> Floats:
     """The squared length of the products' mean, in units of their spread or of 1 if that is larger."""
     products = (functions[:, 0, :, None] * functions[:, 1, None]).flatten(1, 2)
     spreads, axes = torch.linalg.eigh(row_products(products).double() / products.shape[2])
     along = (products.mean(dim=2).double()[:, None] @ axes)[:, 0]
-    return (along.square() / spreads.clamp(min=1)).sum(dim=1).numpy()
+    return (along.square() / (spreads * share).clamp(min=1)).sum(dim=1).numpy()
 
 
 def _tail_bounds(scores: Tensor) -> Floats:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..helpers.room import large_zeros
 from ..helpers.screening import affordable_sizes, best_of_each_column, orthonormalised, strongest_partners
 from .background import Background
-from .features import Columns, Features
+from .features import Columns, Features, Part
 from .independence import group_sizes
 from .separators import Pair
 
@@ -37,7 +37,10 @@ class Screen:
         """(D, n): of the normal scores. Only columns whose neighbours have changed are regressed again."""
         jobs = [((column,), given) for column, given in enumerate(neighbours) if given != self._given[column]]
         for _, columns, given in self._features.batches(jobs, self._background):
-            left, _ = self._features.residuals(columns, self._sizes[-1], given, self._background)
+            rows = self._features.complete(torch.cat([columns, given], dim=1))
+            part = None if rows is None else Part(rows, given >= 0, columns)
+            left, _ = self._features.residuals(columns, self._sizes[-1], given, self._background, part)
+            left = left if rows is None else left * rows[:, None, None]
             self._residuals[columns[:, 0]], self._changed[columns[:, 0]] = orthonormalised(left[:, 0]), True
         self._given = list(neighbours)
         return self._residuals[:, 0]

@@ -55,7 +55,7 @@ class _Search:
         dim = features.dim
         self.screen = Screen(features, background)
         self.neighbours: list[set[int]] = [set() for _ in range(dim)]
-        self._evidence: dict[tuple[Pair, Columns], Evidence] = {}
+        self._evidence: dict[tuple[Columns, ...], Evidence] = {}
         self._separators: Separators | None = None
         self._current: dict[Pair, Evidence] = {}
         # Shifted so that a pair that the Hessian does not know comes last.
@@ -86,14 +86,18 @@ class _Search:
         self._separators = self._separators or Separators(self.neighbours)
         return self._separators
 
+    def _job(self, pair: Pair) -> tuple[Columns, ...]:
+        sides = self.separators().sides(pair)
+        given = self.affordable(sides[0] | sides[1], pair)
+        if self.features.seen is None:
+            return pair, given
+        return pair, given, *(tuple(k for k in given if k in side) for side in sides)
+
     def evidence(self, pairs: Sequence[Pair]) -> dict[Pair, Evidence]:
-        separators = self.separators()
-        jobs = [
-            (pair, self.affordable(separators.of(pair), pair)) for pair in pairs if pair not in self._current
-        ]
-        new = [job for job in jobs if job not in self._evidence]
+        jobs = {pair: self._job(pair) for pair in pairs if pair not in self._current}
+        new = [job for job in jobs.values() if job not in self._evidence]
         self._evidence.update(zip(new, evidence_for(self.features, new, self.background), strict=True))
-        self._current.update((job[0], self._evidence[job]) for job in jobs)
+        self._current.update((pair, self._evidence[job]) for pair, job in jobs.items())
         return {pair: self._current[pair] for pair in pairs}
 
     def own_neighbours(self) -> list[Columns]:
@@ -214,6 +218,14 @@ class _Search:
         self.settle(self.edges(), cut, adding=False)
         return True
 
+    def summary(self, tests: dict[Pair, Evidence]) -> "Tests":
+        pairs = np.array(list(tests), dtype=np.int64).reshape(-1, 2)
+        # A coarse column lets dependence through, so its neighbours seem linked whatever lies behind them.
+        near = self.sharing((~self.features.lumpy).nonzero()[:, 0].tolist())
+        p_values, _, possible = np.array(list(tests.values())).reshape(-1, 3).T
+        is_near = np.isin(pairs @ (self.features.dim, 1), near)
+        return Tests(pairs, p_values, is_near, len(near), possible == 0, self.background is not None)
+
     def refine(self, advance: Callable[[float], object]) -> dict[Pair, Evidence] | None:
         """The tests of the final graph and the last candidates; None if they need a background."""
         wide = self.features.dim > WIDE_COLUMNS
@@ -242,16 +254,24 @@ class Tests(NamedTuple):
     p_values: Floats  # given the refined graph
     near: NDArray[np.bool_]  # whether they have a common neighbour in it
     near_total: int  # such pairs, tested or not
+    impossible: NDArray[np.bool_]  # whether gaps left too few rows
+    background: bool
 
 
-def edge_p_values(X: Floats, hints: Hints, advance: Callable[[float], object]) -> Tests:
-    features = Features(X)
+def edge_p_values(features: Features, hints: Hints, advance: Callable[[float], object]) -> Tests:
     search = _Search(features, hints, None)
     if (tests := search.refine(advance)) is None:
         search = _Search(features, hints, Background(features.basis))
         tests = search.refine(advance) or {}
-    pairs = np.array(list(tests), dtype=np.int64).reshape(-1, 2)
-    # A coarse column lets dependence through, so its neighbours seem linked whatever lies behind them.
-    near = search.sharing((~features.lumpy).nonzero()[:, 0].tolist())
-    p_values = np.array([test.p_value for test in tests.values()])
-    return Tests(pairs, p_values, np.isin(pairs @ (features.dim, 1), near), len(near))
+    return search.summary(tests)
+
+
+def searched_among(features: Features, pool: list[Pair], start: list[Pair], background: bool) -> Tests:
+    """A short search, with no screen, for when the pairs that could be edges are known."""
+    hints = Hints.none()._replace(start=start)
+    search = _Search(features, hints, Background(features.basis) if background else None)
+    cut = search.cut(search.evidence(pool).values())
+    search.settle(sorted(set(pool) - set(start)), cut, adding=True)
+    edges = search.edges()
+    search.settle(edges, cut, adding=False)
+    return search.summary(search.evidence(pool + edges))

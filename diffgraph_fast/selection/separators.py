@@ -55,9 +55,16 @@ class Separators:
                 self._by_block[node].setdefault(self._blocks[deeper], set()).add(other)
         return self._by_block[node][self._blocks[step]]
 
-    def of(self, pair: Pair) -> set[int]:
+    def sides(self, pair: Pair) -> tuple[set[int], set[int]]:
+        """Either separates the pair. They are its ends' own, in order, unless one is a hub."""
         i, j = pair
         if self.roots[i] != self.roots[j]:
-            return set()
-        few, many = sorted((self._towards(i, j), self._towards(j, i)), key=len)
-        return (few if len(many) > max(_MANY, _LOPSIDED * len(few)) else few | many) - {i, j}
+            return set(), set()
+        first, second = self._towards(i, j), self._towards(j, i)
+        few, many = sorted((first, second), key=len)
+        if len(many) > max(_MANY, _LOPSIDED * len(few)):
+            first = second = few
+        return first - {i, j}, second - {i, j}
+
+    def of(self, pair: Pair) -> set[int]:
+        return set.union(*self.sides(pair))

@@ -1,4 +1,4 @@
-"""Read a table of numbers from CSV, TSV, xlsx, parquet or npy, as people save them."""
+"""Read a table of numbers from a file, as people save them."""
 
 from diffgraph_fast.tables.messages import TableError
 from diffgraph_fast.tables.reader import Table, read_table

@@ -1,5 +1,6 @@
 """Decide which columns go into the table, and say what became of the others."""
 
+import math
 from collections.abc import Sequence
 from difflib import get_close_matches
 
@@ -65,11 +66,26 @@ def _reason(role: Role, group: list[Converted]) -> str:
     )
 
 
+def _note_ratings(chosen: list[Converted], notes: list[str]) -> None:
+    """One note for each order. A column that leaves some answers unused goes with one that has them all."""
+    orders: dict[tuple[str, ...], list[str]] = {}
+    for each in sorted((each for each in chosen if each.ratings), key=lambda each: -len(each.ratings)):
+        answers = sorted((value, word) for word, value in each.ratings if not math.isnan(value))
+        order = tuple(word for _, word in answers)
+        whole = next((known for known in orders if set(order) <= set(known)), order)
+        orders.setdefault(whole, []).append(quoted(each.column.name))
+    for order, names in orders.items():
+        notes.append(f"read {listed(names)} as ratings, in the order {' < '.join(map(quoted, order))}")
+    if declined := {word for each in chosen for word, value in each.ratings if math.isnan(value)}:
+        notes.append(f"took {listed(map(quoted, sorted(declined)))} as missing")
+
+
 def _note_assumptions(chosen: list[Converted], forced: set[str], notes: list[str]) -> None:
     def note(columns: list[Column], template: str) -> None:
         if columns:
             notes.append(template.format(listed(quoted(column.name) for column in columns)))
 
+    _note_ratings(chosen, notes)
     note(
         [each.column for each in chosen if each.truth_values], "read true or yes as 1, false or no as 0 in {}"
     )

@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from diffgraph_fast.tables.frames import Cell, Column, Floats, Frame
+from diffgraph_fast.tables.frames import Cell, Cells, Column, Floats, Frame
 from diffgraph_fast.tables.messages import TableError, quoted
+from diffgraph_fast.tables.ratings import MAX_LEVELS, plain, rating_values
 from diffgraph_fast.tables.spelling import TRUTH_WORDS, UNIT_SIGN, is_number, normalised, read_number
 
 TRUTH_INITIALS = ({"t": 1.0, "f": 0.0}, {"y": 1.0, "n": 0.0})
@@ -25,6 +26,7 @@ class Converted:
     unsettled_row: int | None = None  # a cell such as 1,234 that nothing in the file explains
     unit_signs: bool = False
     truth_values: bool = False
+    ratings: tuple[tuple[str, float], ...] = ()  # each answer in words, and its value
 
     @cached_property
     def is_text(self) -> bool:
@@ -73,6 +75,7 @@ def _convert(column: Column, decimal: str, missing_words: set[str], unsettled_ro
     values = cells.copy() if isinstance(cells, np.ndarray) else _plain_values(cells, decimal)
     word_rows: list[int] = []
     unit_signs = truth_values = False
+    ratings: dict[str, float] = {}
     if values is None:
         readings = [read_number(cell, decimal) for cell in cells]
         values = np.array(readings, dtype=np.float64)
@@ -82,12 +85,33 @@ def _convert(column: Column, decimal: str, missing_words: set[str], unsettled_ro
             values[list(truths)] = list(truths.values())
             words = {row: word for row, word in words.items() if row not in truths}
             truth_values = True
+        elif words and (ratings := _ratings(cells, values, missing_words)):
+            spellings = {cell: ratings.get(plain(cell)) for cell in set(cells)}
+            values = np.array(
+                [v if spellings[c] is None else spellings[c] for c, v in zip(cells, values, strict=True)]
+            )
+            words = {}
         word_rows = list(words)
         unit_signs = bool(UNIT_SIGN.search(normalised(" ".join(map(str, cells)))))
     # A code such as -999 is missing however it is written.
     codes = [read_number(word, decimal) for word in missing_words]
     values[np.isin(values, [code for code in codes if code is not None])] = np.nan
-    return Converted(column, values, word_rows, unsettled_row, unit_signs, truth_values)
+    return Converted(
+        column, values, word_rows, unsettled_row, unit_signs, truth_values, tuple(ratings.items())
+    )
+
+
+def _ratings(cells: Cells, values: Floats, missing_words: set[str]) -> dict[str, float]:
+    texts, numbers = (
+        {cell for cell, value in zip(cells, values, strict=True) if math.isnan(value)},
+        values[~np.isnan(values)],
+    )
+    if len(texts) > 4 * MAX_LEVELS or len(np.unique(numbers)) > MAX_LEVELS or (numbers % 1).any():
+        return {}
+    return (
+        rating_values({plain(text) for text in texts} - set(map(plain, missing_words)), bool(len(numbers)))
+        or {}
+    )
 
 
 def _plain_values(cells: Sequence[Cell], decimal: str) -> Floats | None:

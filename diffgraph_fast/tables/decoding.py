@@ -32,7 +32,7 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         notes.append("read bytes that are not UTF-8 as Windows-1252 (if names look wrong, set --encoding)")
     # Fixed-width exports pad text with NULs; binary files have other control codes too.
     if "\0" in text and CONTROL_CODE.search(text):
-        raise TableError("the file is not CSV, TSV, xlsx, parquet or npy; if it is text, set --encoding")
+        raise TableError("the file is binary, in a format that is not read: save the table as CSV")
     # Joined files carry a mark at each seam, and DOS programs end with Ctrl-Z.
     return text.replace("\ufeff", "").replace("\0", " ").rstrip("\x1a")
 

@@ -7,6 +7,7 @@ import numpy as np
 from diffgraph_fast.tables.dates import is_date
 from diffgraph_fast.tables.frames import Floats, Row, is_blank
 from diffgraph_fast.tables.header import cells_at
+from diffgraph_fast.tables.ratings import is_answer
 from diffgraph_fast.tables.spelling import is_number, is_word
 
 SUMMARY_LABEL = re.compile(
@@ -29,7 +30,7 @@ def count_footer_rows(rows: list[Row], numeric: list[int]) -> int:
 def _is_footer(rows: list[Row], index: int, numeric: list[int]) -> bool:
     row = rows[index]
     position, label = next((position, cell) for position, cell in enumerate(row) if not is_blank(cell))
-    if not is_word(label) or is_date(label):
+    if not is_word(label) or is_date(label) or any(map(is_answer, row)):
         return False
     if not any(map(is_number, cells_at(row, numeric))):
         return True

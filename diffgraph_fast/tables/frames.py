@@ -32,6 +32,7 @@ class Column:
     unnamed: bool = False
     blank_corner: bool = False  # first and unnamed among named columns, as R and pandas write an index
     stored_index: bool = False
+    is_annotation: bool = False  # of the rows, and kept apart from the matrix
 
 
 @dataclass(frozen=True)

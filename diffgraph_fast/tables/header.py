@@ -7,6 +7,7 @@ import numpy as np
 from diffgraph_fast.tables.dates import is_date
 from diffgraph_fast.tables.frames import Cell, Grid, Row, is_blank
 from diffgraph_fast.tables.messages import TableError, listed, located, quoted
+from diffgraph_fast.tables.ratings import is_answer
 from diffgraph_fast.tables.spelling import is_number, is_word, read_any_number
 
 SAMPLE_ROWS = 200
@@ -65,7 +66,7 @@ def find_header(
 def _is_subheading(row: Row, numeric: list[int]) -> bool:
     """Whether the row holds units, or the name of a pandas index, in place of data."""
     cells = cells_at(row, numeric)
-    if any(map(is_number, cells)) or any(map(is_date, row)):
+    if any(map(is_number, cells)) or any(map(is_date, row)) or any(map(is_answer, row)):
         return False
     return bool(cells) and any(map(is_word, row))
 

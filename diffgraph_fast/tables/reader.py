@@ -9,22 +9,27 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from diffgraph_fast.tables.annotated import read_h5ad, read_matrix_market
 from diffgraph_fast.tables.choosing import choose_measurements, resolve_names
 from diffgraph_fast.tables.conversion import convert_columns
 from diffgraph_fast.tables.delimited import read_delimited
 from diffgraph_fast.tables.footer import last_row_is_sum
-from diffgraph_fast.tables.formats import detect_format
+from diffgraph_fast.tables.formats import unpacked
 from diffgraph_fast.tables.frames import Frame
-from diffgraph_fast.tables.gaps import MIN_ROWS, check_row_count, drop_incomplete_rows
+from diffgraph_fast.tables.gaps import MIN_ROWS, check_row_count, usable_rows
 from diffgraph_fast.tables.layout import lay_out
 from diffgraph_fast.tables.messages import TableError, listed, one_line, quoted
 from diffgraph_fast.tables.npy import read_npy
+from diffgraph_fast.tables.others import asked_for, unasked
 from diffgraph_fast.tables.parquet import read_parquet
-from diffgraph_fast.tables.returns import to_returns
+from diffgraph_fast.tables.returns import oldest_first, to_returns
 from diffgraph_fast.tables.roles import Role, role_of
+from diffgraph_fast.tables.surveys import read_survey
+from diffgraph_fast.tables.turning import turned
 from diffgraph_fast.tables.workbook import read_workbook
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
+READERS = {"parquet": read_parquet, "npy": read_npy, "h5ad": read_h5ad, "Matrix Market": read_matrix_market}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +39,23 @@ class Table:
     Attributes
     ----------
     values : ndarray of shape (n_rows, n_columns)
-        Float64, all finite.
+        Float64. All are finite, unless gaps were kept as NaN.
     names : tuple of str
         One unique name for each column.
     notes : tuple of str
         One line for each thing that was left out or assumed, to be shown to the user.
+    others : tuple of (str, ndarray)
+        The columns that were set aside, in the order given, and then labels and identifiers. They hold floats
+        or strings, with NaN or "" in gaps. `DiffusionGraph` can condition on them by name.
+    lines : sequence of int
+        The line or row of the file that each row came from.
     """
 
     values: NDArray[np.float64]
     names: tuple[str, ...]
     notes: tuple[str, ...]
+    others: tuple[tuple[str, NDArray], ...] = ()
+    lines: Sequence[int] = ()
 
 
 def read_table(
@@ -61,8 +73,12 @@ def read_table(
     delimiter: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
     encoding: str | None = None,
+    gaps: Literal["drop", "keep"] = "drop",
+    aside: Sequence[str] = (),
+    transpose: bool = False,
+    time_series: bool = False,
 ) -> Table:
-    """Read the numeric columns and complete rows of a CSV, TSV, xlsx, parquet or npy file.
+    """Read the numeric columns of a CSV, TSV, xlsx, parquet, npy, SPSS, Stata, h5ad or Matrix Market file.
 
     Whatever is left as None is worked out from the file. Messages name each option by its
     command-line flag: ``--header-line`` is `header_line`.
@@ -83,7 +99,7 @@ def read_table(
     returns : {"simple", "log"}, optional
         Turn prices into returns, oldest first.
     order : {"oldest-first", "newest-first"}, optional
-        The order of the file's rows, for `returns`.
+        The order of the file's rows, for `returns` and `time_series`.
     sheet : str, optional
         The name of a workbook's sheet, or its position from 1.
     header_line : int, optional
@@ -96,6 +112,14 @@ def read_table(
         The decimal mark.
     encoding : str, optional
         A Python codec name, such as "cp1251".
+    gaps : {"drop", "keep"}
+        What becomes of rows with a missing value.
+    aside : sequence of str
+        Columns to condition on, which go into `Table.others`.
+    transpose : bool
+        Whether the file has a row for each variable. Other options then name those variables.
+    time_series : bool
+        Put the rows in the order of their dates, oldest first.
 
     Returns
     -------
@@ -106,27 +130,35 @@ def read_table(
     TableError
         If the file is unreadable, ambiguous or too large.
     ImportError
-        If the format needs openpyxl or pyarrow, and it is not installed.
+        If the format needs a library that is not installed.
     """
     _check_choice("--returns", returns, ("simple", "log"))
     _check_choice("--order", order, ("oldest-first", "newest-first"))
     _check_choice("--decimal", decimal, tuple(DECIMAL_MARKS))
-    if order and not returns:
-        raise TableError("--order has no effect without --returns")
+    _check_choice("gaps", gaps, ("drop", "keep"))
+    if order and not (returns or time_series):
+        raise TableError("--order has no effect without --returns or --time-series")
     if min(header_line or 0, footer_rows or 0) < 0:
         raise TableError("--header-line and --footer-rows cannot be negative")
 
     mark = DECIMAL_MARKS.get(decimal or "")
     notes: list[str] = []
     try:
-        frame = _read_frame(Path(path), sheet, header_line, footer_rows, delimiter, mark, encoding, notes)
+        with unpacked(Path(path)) as file:
+            frame = _read_frame(*file, sheet, header_line, footer_rows, delimiter, mark, encoding, notes)
     except OSError as error:
         raise TableError(f"cannot read {os.fspath(path)!r}: {one_line(error.strerror or error)}") from error
+    if transpose:
+        frame = turned(frame, convert_columns(frame, mark, _as_texts(missing)), notes)
     check_row_count(len(frame.lines), MIN_ROWS + bool(returns))
 
     requested = resolve_names(frame, _as_texts(() if columns is None else columns), "--columns")
     kept = resolve_names(frame, _as_texts(keep), "--keep")
     excluded = set(resolve_names(frame, _as_texts(exclude), "--exclude"))
+    apart = resolve_names(frame, _as_texts(aside), "--adjust, --group or --compare")
+    if len(apart) < len(_as_texts(aside)):
+        raise TableError("--adjust, --group and --compare name one column twice: name it once")
+    excluded.update(apart)
     # Columns that were not asked for still tell the decimal mark and the order of the dates.
     converted = convert_columns(frame, mark, _as_texts(missing))
     by_name = {each.column.name: (each, role_of(each)) for each in converted}
@@ -139,14 +171,28 @@ def read_table(
     if footer_rows is None and frame.may_have_footer and last_row_is_sum(values):
         values = values[:-1]
         notes.append(f"left out {frame.unit} {frame.lines[-1]}, the sum of the rows above (--footer-rows)")
+    dates, rows = (
+        next((each for each, role in by_name.values() if role is Role.DATE), None),
+        np.arange(len(values)),
+    )
     if returns:
-        dates = next((each for each, role in by_name.values() if role is Role.DATE), None)
-        values = to_returns(frame, chosen, values, dates, returns, order, notes)
-    return Table(drop_incomplete_rows(values, names, notes), names, tuple(notes))
+        values, rows = to_returns(frame, chosen, values, dates, returns, order, notes)
+    elif time_series:
+        values = values[rows := oldest_first(len(values), dates, order, notes)]
+    if not (usable := usable_rows(values, names, gaps == "keep", notes)).all():
+        values, rows = values[usable], rows[usable]
+    values[np.isinf(values)] = np.nan
+
+    others = [(name, asked_for(frame, *by_name[name], _as_texts(missing))) for name in apart]
+    taken = {*names, *apart}
+    others += unasked([each for name, each in by_name.items() if name not in taken], _as_texts(missing))
+    aligned = tuple((name, column[rows]) for name, column in others)
+    return Table(values, names, tuple(notes), aligned, np.asarray(frame.lines)[rows].tolist())
 
 
 def _read_frame(
     path: Path,
+    file_format: str,
     sheet: str | None,
     header_line: int | None,
     footer_rows: int | None,
@@ -155,7 +201,6 @@ def _read_frame(
     encoding: str | None,
     notes: list[str],
 ) -> Frame:
-    file_format = detect_format(path)
     for flag, value, formats in (
         ("--sheet", sheet, ("xlsx",)),
         ("--header-line", header_line, ("text", "xlsx")),
@@ -165,10 +210,10 @@ def _read_frame(
     ):
         if value is not None and file_format not in formats:
             raise TableError(f"{flag} does not apply to {file_format} files: leave it out")
-    if file_format == "parquet":
-        return read_parquet(path, notes)
-    if file_format == "npy":
-        return read_npy(path, notes)
+    if file_format in READERS:
+        return READERS[file_format](path, notes)
+    if file_format in ("SPSS", "Stata"):
+        return read_survey(path, file_format, notes)
     if file_format == "xlsx":
         grid = read_workbook(path, None if sheet is None else str(sheet), notes)
     else:

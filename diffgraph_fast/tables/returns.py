@@ -1,6 +1,7 @@
-"""Turn prices into returns."""
+"""Put rows in the order of time, and turn prices into returns."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from diffgraph_fast.tables.conversion import Converted
 from diffgraph_fast.tables.dates import day_numbers
@@ -20,8 +21,11 @@ def to_returns(
     kind: str,
     order: str | None,
     notes: list[str],
-) -> Floats:
-    """One row fewer, oldest first. A missing price gives missing returns, never one across the gap."""
+) -> tuple[Floats, NDArray[np.intp]]:
+    """One row fewer, oldest first, and the row that each ends in.
+
+    A missing price gives missing returns, never one across the gap.
+    """
     if len(faults := np.argwhere(prices <= 0)):
         row, position = faults[0]
         column = chosen[position].column
@@ -35,12 +39,30 @@ def to_returns(
         order, source = "oldest-first", "assumed, as there are no dates; see --order"
     else:
         order, source = _date_order(frame, dates, len(prices), notes), f"going by {quoted(dates.column.name)}"
-    if order == "newest-first":
-        prices = prices[::-1]
+    rows = np.arange(len(prices))[:: -1 if order == "newest-first" else 1]
+    prices = prices[rows]
     notes.append(f"turned prices into {kind} returns, one row fewer; the file is {order} ({source})")
     with np.errstate(all="ignore"):
         ratios = prices[1:] / prices[:-1]
-        return np.log(ratios) if kind == "log" else ratios - 1
+        return np.log(ratios) if kind == "log" else ratios - 1, rows[1:]
+
+
+def oldest_first(
+    n_rows: int, dates: Converted | None, order: str | None, notes: list[str]
+) -> NDArray[np.intp]:
+    """Rows with the same date keep their order, so several subjects may share one table."""
+    if order is not None or dates is None:
+        source = "--order" if order else "assumed, as there are no dates; see --order"
+        notes.append(f"took the rows to be {order or 'oldest-first'} ({source})")
+        return np.arange(n_rows)[:: -1 if order == "newest-first" else 1]
+    name = quoted(dates.column.name)
+    readings = day_numbers(dates.column.cells[:n_rows]) if dates.word_rows else [dates.values[:n_rows]]
+    if not readings or np.isnan(readings[0]).any():
+        raise TableError(f"not every date in column {name} can be read: {ORDER_REMEDY}")
+    # Of day first and month first, the right one jumps about less.
+    days = min(readings, key=lambda days: np.abs(np.diff(days)).sum())
+    notes.append(f"put the rows in the order of {name}, oldest first (--order overrides that)")
+    return np.argsort(days, kind="stable")
 
 
 def _date_order(frame: Frame, dates: Converted, n_rows: int, notes: list[str]) -> str:

@@ -40,8 +40,6 @@ def read_workbook(path: Path, sheet: str | None, notes: list[str]) -> Grid:
 def _check_archive(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
-    if not any(member.filename.endswith("workbook.xml") for member in members):
-        raise TableError("the file is a zip archive but no xlsx workbook: unpack it, or save as xlsx or CSV")
     # zipfile never yields more than the declared size, so the sum is a true bound.
     unpacked = sum(member.file_size for member in members)
     check_bytes(unpacked, "the unpacked workbook")

@@ -1,17 +1,19 @@
 """`fit_score`."""
 
+import dataclasses
 from pathlib import Path
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..helpers.checks import MIN_ROWS, as_rows, check_choice, check_integer, check_seed
+from ..helpers.checks import MIN_ROWS, as_rows, check_choice, check_integer, check_seed, is_finite
 from ..helpers.storage import PathLike
 from ..models.base import ScoreModel
 from ..models.paper import PaperNetwork
 from ..schedule import Schedule
 from .compact import fit_compact
+from .gaps import completed
 from .images import fit_pixel_mixture, fit_unet
 from .loop import Recipe, Run, train
 from .objectives import NoiseError
@@ -61,6 +63,22 @@ def fit_score(
     torch.nn.Module
         In eval mode, with the attributes `schedule` and `prediction` and the method ``save(path)``.
     """
+    with torch.inference_mode(False):
+        return trained(as_rows("X", X, MIN_ROWS).to(device), model, steps, seed, checkpoint, progress, width)[
+            0
+        ]
+
+
+def trained(
+    rows: Tensor,
+    model: str,
+    steps: int | None,
+    seed: int,
+    checkpoint: PathLike | None,
+    progress: bool | None,
+    width: int | None = None,
+) -> tuple[ScoreModel, Tensor]:
+    """The model, and the rows with draws in place of any NaN."""
     check_choice("model", model, MODELS)
     if steps is not None:
         steps = check_integer("steps", steps, 1)
@@ -72,19 +90,20 @@ def fit_score(
         check_seed(seed), progress, None if checkpoint is None else Path(checkpoint, "training.safetensors")
     )
     schedule = Schedule.linear()
+    if run.checkpoint:
+        run.checkpoint.parent.mkdir(parents=True, exist_ok=True)
     # A caller's inference mode would forbid gradients, and autocast would spoil the pairwise solver.
-    with torch.inference_mode(False):
-        rows = as_rows("X", X, MIN_ROWS).to(device)
-        if run.checkpoint:
-            run.checkpoint.parent.mkdir(parents=True, exist_ok=True)
-        with torch.no_grad(), torch.autocast(rows.device.type, enabled=False):
-            if model == "paper":
-                return _fit_paper(rows, schedule, steps, run)
-            if model == "unet":
-                return fit_unet(rows, schedule, steps, width, run)
-            if model == "auto" and rows.ndim > 2:
-                return fit_pixel_mixture(rows, schedule, steps, run)
-            return fit_compact(rows, model, schedule, schedule.default_levels()[-1], steps, run)
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(rows.device.type, enabled=False):
+        if not is_finite(rows):
+            run = dataclasses.replace(run, seen=~rows.isnan())
+            rows = completed(rows, schedule, run)
+        if model == "paper":
+            return _fit_paper(rows, schedule, steps, run), rows
+        if model == "unet":
+            return fit_unet(rows, schedule, steps, width, run), rows
+        if model == "auto" and rows.ndim > 2:
+            return fit_pixel_mixture(rows, schedule, steps, run), rows
+        return fit_compact(rows, model, schedule, schedule.default_levels()[-1], steps, run), rows
 
 
 def _fit_paper(rows: Tensor, schedule: Schedule, steps: int | None, run: Run) -> PaperNetwork:

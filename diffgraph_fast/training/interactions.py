@@ -22,8 +22,11 @@ _WORTH_LEARNING, _MAX_ROWS = 0.1, 3000
 _MAX_CHECKED, _MAX_COLUMNS = 4096, 256
 
 
-def interactions(knot: Knot, rows: int, pairs: Tensor) -> list[tuple[int, ...]]:
-    """The sets of columns that interact, the strongest first. `pairs` are those of the model."""
+def interactions(knot: Knot, rows: int, pairs: Tensor, seen: Tensor | None) -> list[tuple[int, ...]]:
+    """The sets of columns that interact, the strongest first. `pairs` are those of the model.
+
+    Cells that were not `seen`, (D, rows), were drawn from a model of pairs, and would only dilute the rest.
+    """
     dim, rows = knot.dim, min(rows, _MAX_ROWS)
 
     def affordable(products: int, atoms: int, share: float) -> bool:
@@ -32,7 +35,8 @@ def interactions(knot: Knot, rows: int, pairs: Tensor) -> list[tuple[int, ...]]:
     # An atom is an odd function of a column or, in a table that can afford them, an even one.
     kinds = 2 if affordable(math.comb(2 * dim, 2), 2 * dim, 1 / 8) else 1
     residuals, values = (
-        orthonormalised(part[:, :kinds, :rows]).flatten(0, 1) for part in (knot.stein, knot.values)
+        orthonormalised(part[:, :kinds, :rows] * (1 if seen is None else seen[:, None, :rows])).flatten(0, 1)
+        for part in (knot.stein, knot.values)
     )
     atoms = torch.arange(kinds * dim, device=pairs.device)
     scans = [pairs]

@@ -51,6 +51,8 @@ class Run:
     seed: int
     progress: bool | None = None
     checkpoint: Path | None = None
+    # Which cells of a table were observed, where the others have been drawn.
+    seen: Tensor | None = None
 
 
 class _Optimiser:

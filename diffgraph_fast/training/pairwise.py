@@ -44,7 +44,7 @@ def fit_pairwise(
     noises = np.linspace(noise_range[0], noise_range[1], KNOTS).tolist()
     knot = Knot(dim, distinct * repeats, rows)
 
-    def start(number: int) -> None:
+    def start(number: int) -> Tensor:
         # With the same noise at every knot, chance gets one try at each pair and not several.
         generator = generator_for(rows.device, run.seed, "knot", number if distinct < count else None)
         chosen = torch.randperm(count, generator=generator, device=rows.device)[:distinct]
@@ -52,13 +52,15 @@ def fit_pairwise(
         noise = torch.randn(noisy.shape, generator=generator, device=rows.device, dtype=rows.dtype)
         noisy.add_(noise, alpha=noises[number]).div_((variance + noises[number] ** 2).sqrt())
         knot.start(noisy.T.contiguous())
+        return chosen
 
     # The number of screens is not known, so the bar counts them.
     with progress_bar(run.progress, None, "Fitting pairs", " passes") as bar:
-        start(_FIRST_KNOT)
+        chosen = start(_FIRST_KNOT)
         active = ActiveSet(knot, distinct)
         active.grow(bar.update)
-        sets = interactions(knot, distinct, active.pairs) if look_further else []
+        seen = None if run.seen is None else run.seen[chosen].T
+        sets = interactions(knot, distinct, active.pairs, seen) if look_further else []
         fitted = {_FIRST_KNOT: knot.coefficients(active.pairs, active.blocks())}
         first = active.theta.clone()
         for number in sorted(set(range(KNOTS)) - {_FIRST_KNOT}):

@@ -26,7 +26,7 @@ def graph_of(verdicts, dim):
 
 
 def graph_by_tests(X):
-    return graph_of(confirm.tested(X, Hints.none(), np.random.default_rng(0), False), X.shape[1])
+    return graph_of(confirm.tested(X, None, Hints.none(), False), X.shape[1])
 
 
 @pytest.mark.parametrize("kind", [None, "3_point", "mostly_zero"])
@@ -119,7 +119,7 @@ def test_two_plain_columns_get_the_usual_test_of_correlation():
 @pytest.mark.parametrize("family", ["copula", "non_monotone", "two_parents"])
 def test_many_rows_bring_no_false_edges(family):
     X, truth = FAMILIES[family](50_000, seed=77)
-    assert hamming_distance(truth[:8, :8], graph_by_tests(X[:, :8])) == 0
+    assert hamming_distance(truth[:8, :8], graph_by_tests(X[:20_000, :8])) == 0
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(250, 24), (80, 60)])
@@ -139,7 +139,7 @@ def test_no_test_vetoes_what_a_higher_order_model_shows_beyond_doubt():
     strength[:4, :4] += 0.5
     clique = (strength > 0.1) & ~np.eye(7, dtype=bool)
     kept, vetoed = (
-        graph_of(confirm.confirm(X, stats_of(strength[None]), [(0, 1, 2, 3)], flag, rng, False), 7)
+        graph_of(confirm.confirm(X, None, stats_of(strength[None]), [(0, 1, 2, 3)], flag, False), 7)
         for flag in (True, False)
     )
     assert np.array_equal(kept, clique)

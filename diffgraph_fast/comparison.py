@@ -1,0 +1,96 @@
+"""`compare`: the links that differ between two groups."""
+
+import numbers
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .answers.differences import differences
+from .estimator import DiffusionGraph
+from .helpers.text import column_names
+from .helpers.trouble import notice
+from .prepare.columns import listed
+
+
+class Difference(NamedTuple):
+    """A pair of columns whose link differs between two groups.
+
+    Attributes
+    ----------
+    source, target : str or int
+    weight_a, weight_b : float
+        The pair's partial correlation in each group, as for `Edge.weight`.
+    q_value : float
+        The smallest `fdr` at which the difference is reported.
+    kind : {"strength", "sign", "shape"}
+        Where the clearest evidence lies. A link can change its shape while its weights are equal.
+    """
+
+    source: str | int
+    target: str | int
+    weight_a: float
+    weight_b: float
+    q_value: float
+    kind: str
+
+
+def compare(a: DiffusionGraph, b: DiffusionGraph, *, fdr: float = 0.05) -> list[Difference]:
+    """The pairs whose link differs between two graphs, the surest first.
+
+    The difference itself is tested, for every pair that is an edge in either graph. The two must be fitted on
+    different, independent rows.
+
+    Parameters
+    ----------
+    a, b : DiffusionGraph
+        Their columns are matched by name. Any that do not vary in both are left out, with a warning.
+    fdr : float
+        The share of false reports to stay under.
+
+    Returns
+    -------
+    list of Difference
+    """
+    for graph in (a, b):
+        if not isinstance(graph, DiffusionGraph):
+            raise TypeError(f"compare takes two fitted DiffusionGraphs, not a {type(graph).__name__}")
+        check_is_fitted(graph)
+    if not isinstance(fdr, numbers.Real) or not 0 < fdr < 1:
+        raise ValueError(f"fdr must be above 0 and below 1, not {fdr!r}")
+    shared, places = _shared_columns(a, b)
+    number = {name: position for position, name in enumerate(shared)}
+    ends = [(number.get(edge.source, -1), number.get(edge.target, -1)) for edge in (*a.edges_, *b.edges_)]
+    pairs = np.unique(np.sort(np.array(ends, dtype=np.int64).reshape(-1, 2), axis=1), axis=0)
+    if not len(pairs := pairs[pairs[:, 0] >= 0]):
+        return []
+    verdicts = differences(a._sample.at(slice(None), places[0]), b._sample.at(slice(None), places[1]), pairs)
+    found = []
+    for k in np.flatnonzero(verdicts.q_values <= fdr):
+        first, second = verdicts.weights[:, k].tolist()
+        # A weight that is next to nothing has no sign to change.
+        turned = first * second < 0 and min(abs(first), abs(second)) > max(abs(first), abs(second)) / 3
+        kind = "shape" if verdicts.in_shape[k] else "sign" if turned else "strength"
+        found.append(
+            Difference(
+                shared[pairs[k, 0]], shared[pairs[k, 1]], first, second, float(verdicts.q_values[k]), kind
+            )
+        )
+    return sorted(found, key=lambda difference: difference.q_value)
+
+
+def _shared_columns(a: DiffusionGraph, b: DiffusionGraph) -> tuple[list[str | int], np.ndarray]:
+    """Their names, and their positions in each graph, (2, D)."""
+    names = [column_names(graph) for graph in (a, b)]
+    if isinstance(names[0][0], int) and len(names[0]) != len(names[1]):
+        raise ValueError(
+            f"the graphs have {len(names[0])} and {len(names[1])} columns, and no names to match them by"
+        )
+    positions = [{name: position for position, name in enumerate(each)} for each in names]
+    constant = {*a.constant_columns_, *b.constant_columns_}
+    shared = [name for name in names[0] if name in positions[1] and name not in constant]
+    if len(shared) < 2:
+        raise ValueError("the two graphs must have at least two varying columns with the same names")
+    if rest := sorted({*names[0], *names[1]} - set(shared), key=str):
+        notice(f"compared without {listed(rest, range(len(rest)))}, which are absent or constant in a group")
+    return shared, np.array([[each[name] for name in shared] for each in positions])

@@ -1,0 +1,94 @@
+"""Takes out of each column what the recent past of the table predicts."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..helpers.screening import BLOCK_CELLS
+from .covariates import Covariates, smooth_functions
+from .marginals import Counts, Floats, bounded, normal_scores, standardised
+
+_MAX_LAGS, _ROWS_PER_LAG = 7, 40
+# A narrow table is regressed on all of its last row. Beyond that, a column picks this many predictors.
+_ROWS_PER_COLUMN, _MAX_PICKED = 10, 8
+
+
+class Past:
+    """The rows before each row: of the whole table or, with `groups`, of its own group."""
+
+    def __init__(self, rows: int, groups: Counts | None) -> None:
+        groups = np.zeros(rows, dtype=np.intp) if groups is None else groups
+        order, here = np.argsort(groups, kind="stable"), np.arange(rows)
+        continues = np.diff(groups[order], prepend=-1) == 0
+        self._order, self._previous = order, np.empty(rows, dtype=np.intp)
+        self._previous[order] = np.where(continues, np.roll(order, 1), order)
+        self._starts = self._previous == here
+        self._time = np.empty(rows)
+        self._time[order] = here - np.maximum.accumulate(np.where(continues, 0, here))
+        self.lags = int(np.clip(min(rows / _ROWS_PER_LAG, self._time.max() / 2), 1, _MAX_LAGS))
+
+    def trend(self) -> Floats:
+        """(k, n): slow drift, which lags alone would leave."""
+        return smooth_functions(self._time)
+
+    def with_a_past(self, values: Floats) -> Floats:
+        """A cell whose last value is unknown becomes a gap."""
+        return np.where(np.isnan(values[self._previous]) | self._starts[:, None], np.nan, values)
+
+    def earlier(self, values: Floats, lags: int) -> Floats:
+        """(D, lags, n), standardised. A gap holds the value before it, and a series its first value."""
+        ordered = values[self._order]
+        known = ~np.isnan(ordered) | self._starts[self._order, None]
+        sources = np.maximum.accumulate(known * np.arange(len(values))[:, None], axis=0)
+        series = np.empty(values.shape)
+        series[self._order] = np.take_along_axis(ordered, sources, axis=0)
+        series, rows, result = standardised(series.T), self._previous, []
+        for _ in range(lags):
+            result.append(series[:, rows])
+            rows = self._previous[rows]
+        return np.stack(result, axis=1)
+
+    def own(self, values: Floats) -> Floats:
+        """(D, m, n): each column's last values, and curves in the very last."""
+        curve = bounded(self.earlier(normal_scores(values), 1))
+        return np.concatenate([self.earlier(values, self.lags), curve, curve**2], axis=1)
+
+    def innovations(self, values: Floats, covariates: Covariates) -> tuple[Floats, Covariates]:
+        """What is new in each row, and the covariates that functions of that must still be regressed on."""
+        (rows, dim), target, own = values.shape, self.with_a_past(values), self.own(values)
+        levels = self.earlier(values, 1)[:, 0]
+        wider = covariates._replace(own=own)
+        if dim * _ROWS_PER_COLUMN <= rows:
+            wider = wider._replace(shared=np.vstack([covariates.shared, levels]))
+        left = wider.column_residuals(target)
+        changes = self.earlier(left, 1)[:, 0]
+        alone = standardised(covariates.residuals(levels[:, None], np.ones(levels.shape, dtype=bool))[:, 0])
+        candidates = np.vstack([alone, changes, standardised(own[:, -1])]).astype(np.float32)
+        active, picked = np.arange(dim), 0
+        for _ in range(min(_MAX_PICKED, rows // _ROWS_PER_LAG)):
+            best, passing = _best_predictors(left[:, active], candidates)
+            if not passing.any():
+                break
+            active, picked = active[passing], picked + passing.sum()
+            own = np.concatenate([own[passing], candidates[best[passing], None]], axis=1)
+            left[:, active] = wider._replace(own=own).column_residuals(target[:, active])
+        fitted = np.nan_to_num(normal_scores(target - left).T)
+        # Calm and stormy spells are shared between columns, and would pass for dependence of their spreads.
+        sizes = self.earlier(np.abs(normal_scores(left)), self.lags).mean(axis=1)
+        still = np.stack([standardised((target - left).T), fitted, bounded(fitted) ** 2, sizes], axis=1)
+        spent = wider.terms - covariates.terms + picked / dim
+        return left, covariates._replace(own=still.astype(np.float32), fitted_terms=spent, in_time_order=True)
+
+
+def _best_predictors(left: Floats, candidates: NDArray[np.float32]) -> tuple[Counts, NDArray[np.bool_]]:
+    """Each column's most correlated candidate, and whether chance would seldom give so good a one."""
+    residuals = standardised(left.T).astype(np.float32)
+    best, sizes = np.empty(len(residuals), dtype=np.intp), np.empty(len(residuals))
+    step = max(16 * BLOCK_CELLS // len(candidates), 1)
+    for first in range(0, len(residuals), step):
+        products = np.abs(residuals[first : first + step] @ candidates.T)
+        best[first : first + step], sizes[first : first + step] = (
+            products.argmax(axis=1),
+            products.max(axis=1),
+        )
+    seen = np.maximum((~np.isnan(left)).sum(axis=0), 1)
+    return best, sizes / np.sqrt(seen) > np.sqrt(2 * np.log(4 * len(candidates)))

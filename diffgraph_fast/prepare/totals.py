@@ -1,0 +1,109 @@
+"""Tables that are not rows of free variables: correlation matrices, shares, and totals of other columns."""
+
+import numpy as np
+
+from ..helpers.trouble import InputError, Terms, notice
+from .columns import LEAVE_OUT_OR_SHARES, listed
+from .marginals import Floats, standardised
+from .sources import Name
+
+# Rows have a fixed total if it varies this much less than its parts would make it, and than its size.
+_OF_THE_PARTS, _OF_THE_SIZE = 0.15, 0.05
+_SAMPLED_ROWS, _MIN_ROWS, _SUSPECTS, _EXPLAINED, _MAX_COLUMNS = 2000, 30, 5, 0.6, 2000
+
+
+def refuse_matrices(values: Floats) -> None:
+    """Whole, or one triangle with the other left blank."""
+    if values.shape[0] != values.shape[1] or len(values) < 3:
+        return
+    off_diagonal = ~np.eye(len(values), dtype=bool)
+    filled = np.where(np.isnan(values), values.T, values)
+    if np.isfinite(filled[off_diagonal]).all() and filled[off_diagonal].any():
+        rounding = 1e-3 * np.abs(filled[off_diagonal]).max()
+        if np.allclose(filled[off_diagonal], filled.T[off_diagonal], rtol=0, atol=rounding):
+            kind = "covariance" if (np.abs(filled.diagonal() - 1) > 1e-3).any() else "correlation"
+            kind = kind if np.nan_to_num(filled.diagonal(), nan=1).all() else "distance or adjacency"
+            raise InputError(
+                f"this is a {kind} matrix, and the method needs the rows that it was computed from",
+                "give a table with one row for each observation",
+            )
+
+
+def _sampled(values: Floats, rows: int) -> Floats:
+    return values[:: max(len(values) // rows, 1)]
+
+
+def notice_shares(values: Floats) -> bool:
+    sample = _sampled(values, _SAMPLED_ROWS // 4)
+    sample = sample[sample.sum(axis=1) > 0]
+    if len(sample) < 10 or sample.shape[1] < 3 or sample.min() < 0:
+        return False
+    totals = sample.sum(axis=1)
+    if totals.std() >= min(_OF_THE_PARTS * np.sqrt(sample.var(axis=0).sum()), _OF_THE_SIZE * totals.mean()):
+        return False
+    notice(
+        f"every row sums to about {totals.mean():.3g}, and a fixed total links all of its shares",
+        Terms("pass compositional=True", "pass --compositional"),
+    )
+    return True
+
+
+def _unit(column: Floats) -> float:
+    """The last decimal place that the values use."""
+    for places in range(7):
+        scaled = column * 10**places
+        if np.allclose(scaled, scaled.round(), rtol=1e-7, atol=1e-6):
+            return 10.0**-places
+    return 1e-6
+
+
+def _total_kind(total: Floats, parts: Floats) -> str | None:
+    """Parts that are scored in reverse come negated, so a constant may be left over."""
+    whole = ~np.isnan(total + parts.sum(axis=1))
+    total, parts = total[whole], parts[whole]
+    if len(total) < _MIN_ROWS or len(np.unique(total)) < 3:
+        return None
+    unit, rounding = _unit(total), _unit(parts) % 1
+    for kind, factor in (("sum", 1), ("mean", 1 / parts.shape[1])):
+        rest = total - factor * parts.sum(axis=1)
+        # Coarse ratings can stay within half a step of two others' mean by agreeing with them.
+        coarse = total.std() < 3 * unit and parts.shape[1] < 3
+        allowed = (unit + factor * parts.shape[1] * rounding) * (1 + 1e-6)
+        if np.ptp(rest) <= allowed and not coarse and rest.var() < (1 - _EXPLAINED) * total.var():
+            return kind
+    return None
+
+
+def _suspects(sample: Floats) -> list[tuple[int, Floats]]:
+    """Columns that others explain, each with the sign of every column that has a large part in it."""
+    (rows, dim), filled = sample.shape, np.nan_to_num(sample)
+    spreads = filled.std(axis=0)
+    if rows < dim + 10 or dim > _MAX_COLUMNS:
+        # Too wide for a regression, so only a total of all other columns is looked for.
+        fits = np.abs(standardised(sample, 0).T @ standardised(filled.sum(axis=1)))
+        return [(int(column), 1.0 * (np.arange(dim) != column)) for column in np.argsort(-fits)[:_SUSPECTS]]
+    scores = standardised(sample, 0)
+    precision = np.linalg.inv(scores.T @ scores / rows + 1e-7 * np.eye(dim))
+    powers, suspects = precision.diagonal() * np.square(scores).mean(axis=0), []
+    for column in np.argsort(-powers)[:_SUSPECTS]:
+        if powers[column] * (1 - _EXPLAINED) > 1:
+            slopes = -precision[column] / np.where(spreads > 0, spreads, np.inf) * (np.arange(dim) != column)
+            suspects.append((int(column), np.sign(slopes) * (np.abs(slopes) > 0.4 * np.abs(slopes).max())))
+    return suspects
+
+
+def refuse_totals(values: Floats, names: list[Name]) -> None:
+    sample = _sampled(values, max(_SAMPLED_ROWS, 2 * values.shape[1]))
+    for column, signs in _suspects(sample) if len(sample) >= _MIN_ROWS else ():
+        parts = np.flatnonzero(signs)
+        if len(parts) > 1 and (kind := _total_kind(sample[:, column], sample[:, parts] * signs[parts])):
+            if (signs <= 0).all():
+                cause = (
+                    f"columns {listed(names, np.append(column, parts))} have a constant sum, up to rounding"
+                )
+                raise InputError(f"{cause}, so the data have no density", LEAVE_OUT_OR_SHARES)
+            raise InputError(
+                f"column {names[column]!r} is the {kind} of {listed(names, parts)}, up to rounding, so it is "
+                "collinear with them and the data have no density",
+                Terms("leave it out", "leave it out with --exclude"),
+            )
