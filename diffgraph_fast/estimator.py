@@ -234,6 +234,9 @@ class DiffusionGraph(BaseEstimator):
         self._confirmation = (
             recipe.confirmation(prepared, self._sample, stats, model, self.progress) if tests else None
         )
+        self._sample = self._sample._replace(
+            background=bool(self._confirmation and self._confirmation.background)
+        )
 
         kept = shuffled[:_KEPT_ROWS]
         self._fitted = Fitted(
@@ -296,7 +299,7 @@ class DiffusionGraph(BaseEstimator):
         """Each pair's share of selections from random halves of the rows, as a matrix like `scores_`.
 
         A half keeps subjects and stretches of time whole. The model is not trained again: the tests search
-        each half anew, among the pairs that came near to being edges.
+        each half anew, among the pairs that the fit tested.
         """
         check_is_fitted(self)
         count = check_integer("n_subsamples", n_subsamples, 1)

@@ -48,6 +48,9 @@ def _marginal_distances(first: Sample, second: Sample) -> Floats:
 
 def differences(first: Sample, second: Sample, pairs: NDArray[np.int64]) -> Verdicts:
     """The samples have the same columns, and `pairs` are the edges of either."""
+    first, second = (
+        each._replace(background=first.background or second.background) for each in (first, second)
+    )
     whole = Regressions.can_be_whole(first) and Regressions.can_be_whole(second)
     estimates = [_estimates(Regressions(sample, pairs, whole), pairs) for sample in (first, second)]
     means, variances, freedom = map(np.array, zip(*estimates, strict=True))

@@ -19,6 +19,7 @@ from .shapes import CURVED_Z, shape_terms, sign_turns
 
 # In the Hessian, a sign is steady if it holds for nine tenths of the mass of |H|.
 _STEADY = 0.8
+_LEAST_PULL = 0.02
 # An edge that the tests are this sure of is not linear if its weight is this near to zero, in errors.
 _SURE, _NO_WEIGHT = 0.999, 2.0
 
@@ -29,10 +30,11 @@ class _Evidence(NamedTuple):
     freedom: Floats
     curved: Floats
     turning: Floats
+    bends: Floats  # the size of the shape's terms, on the scale of a weight
 
 
 def _from_rows(sample: Sample, pairs: NDArray[np.int64]) -> _Evidence:
-    found = _Evidence(*np.zeros((5, len(pairs))))
+    found = _Evidence(*np.zeros((6, len(pairs))))
     if not len(pairs):
         return found
     regressions = Regressions(sample, pairs)
@@ -43,6 +45,7 @@ def _from_rows(sample: Sample, pairs: NDArray[np.int64]) -> _Evidence:
         if sample.shows_shapes:
             terms = shape_terms(ends)
             means = terms.sum(axis=2) / np.maximum(ends.used.sum(axis=1), 1)
+            found.bends[at] = np.linalg.norm(means, axis=0)
             found.curved[at] = (means**2 > CURVED_Z**2 * regressions.variances(terms, ends)).any(axis=0)
             if len(chosen := np.flatnonzero(found.curved[at])):
                 found.turning[at][chosen] = sign_turns(ends, chosen)
@@ -91,12 +94,13 @@ def describe_edges(
         rows.weights,
         np.tanh(fisher - reach),
         np.tanh(fisher + reach),
+        np.hypot(rows.weights, rows.bends * (signs == 0)).clip(min=_LEAST_PULL),
     )
     edges = []
     for (i, j), (score, sign, share, confidence, *weight) in zip(
         pairs.tolist(), np.column_stack(columns).tolist(), strict=True
     ):
         edge = Edge(names[i], names[j], score, int(sign), share, None if confirmation is None else confidence)
-        edge.weight, edge.weight_low, edge.weight_high = weight
+        edge.weight, edge.weight_low, edge.weight_high, edge._pull = weight
         edges.append(edge)
     return sorted(edges, key=lambda edge: -edge.score)

@@ -5,9 +5,6 @@ from typing import NamedTuple
 
 from ..selection.edges import Edge
 
-# A link whose sign varies can be strong with no weight, and still binds its ends.
-_LEAST_PULL, _VARYING_PULL = 0.01, 0.3
-
 
 class Node(NamedTuple):
     """One column of a fitted `DiffusionGraph`.
@@ -29,19 +26,13 @@ class Node(NamedTuple):
     community: int | None
 
 
-def pull_of(edge: Edge) -> float:
-    return max(abs(edge.weight), _LEAST_PULL if edge.sign else _VARYING_PULL)
-
-
 def describe_nodes(edges: Sequence[Edge], names: Sequence[str | int]) -> list[Node]:
     import networkx
 
     # Numbers, since the order of a set of strings changes from one run to the next.
     number, network = {name: position for position, name in enumerate(names)}, networkx.Graph()
     for edge in edges:
-        network.add_edge(
-            number[edge.source], number[edge.target], weight=pull_of(edge), size=abs(edge.weight)
-        )
+        network.add_edge(number[edge.source], number[edge.target], weight=edge._pull, size=abs(edge.weight))
     groups = networkx.community.louvain_communities(network, seed=0) if edges else []
     groups.sort(key=lambda group: (-len(group), min(group)))
     community = {node: rank for rank, group in enumerate(groups) for node in group}

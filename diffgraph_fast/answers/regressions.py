@@ -9,13 +9,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..helpers.screening import BLOCK_CELLS
 from ..prepare.marginals import Floats
-from ..selection.background import is_pervasive, leading_axes
+from ..selection.background import leading_axes
 from ..selection.pairs import values_at
 from .sample import Sample, Singles
 
@@ -23,6 +22,8 @@ from .sample import Sample, Singles
 _ROWS_PER_COLUMN, _MAX_COLUMNS, _ROWS_PER_NEIGHBOUR = 10, 500, 3
 _RIDGE, _LARGEST = 1e-6, 1 - 1e-7
 _FEWEST_GROUPS = 20
+# Gibbs sweeps over the gaps, and the turns in which the columns take one.
+_SWEEPS, _TURNS = 4, 16
 
 
 class Ends(NamedTuple):
@@ -45,21 +46,41 @@ class Ends(NamedTuple):
 class Regressions:
     def __init__(self, sample: Sample, edges: NDArray[np.int64], whole: bool | None = None) -> None:
         self.sample, self.scores = sample, sample.adjusted()
-        if self.can_be_whole(sample) if whole is None else whole:
-            self._regress_on_all()
-            return
-        self._regress_on_neighbours(self.scores, edges)
-        if is_pervasive(
-            torch.from_numpy(self.residuals / self.residuals.std(axis=1, keepdims=True).clip(min=1e-6))
-        ):
+        self._edges = None if (self.can_be_whole(sample) if whole is None else whole) else edges
+        self._regress(self.scores)
+        factors = np.empty((self.scores.shape[1], 0), dtype=np.float32)
+        if self._edges is not None and sample.background:
             factors = np.linalg.qr((leading_axes(self.scores).T @ self.scores).T)[0]
-            self._regress_on_neighbours(self.scores - self.scores @ factors @ factors.T, edges)
-            self.terms += factors.shape[1]
+            self._regress(self.scores - self.scores @ factors @ factors.T)
+        rng = np.random.default_rng(0)
+        for _ in range(0 if sample.seen is None else _SWEEPS):
+            self._redraw(rng)
+            self._regress(self.scores - self.scores @ factors @ factors.T)
+        self.terms += factors.shape[1]
+
+    def _regress(self, scores: Singles) -> None:
+        if self._edges is None:
+            self._regress_on_all()
+        else:
+            self._regress_on_neighbours(scores, self._edges)
+
+    def _redraw(self, rng: np.random.Generator) -> None:
+        """Draw the gaps from the regressions themselves. The score model's draws are blurred by its noise."""
+        assert self.sample.seen is not None
+        dim, rows = self.scores.shape
+        spreads = np.sqrt(np.square(self.residuals).sum(axis=1) / np.maximum(rows - self.terms, 1))
+        for some in np.array_split(rng.permutation(dim), min(dim, _TURNS)):
+            drawn = spreads[some, None] * rng.standard_normal((len(some), rows))
+            change = ((drawn - self.residuals[some]) * ~self.sample.seen[some]).astype(np.float32)
+            self.scores[some] += change
+            self.residuals[some] += change
+            self.residuals -= self.slopes[:, some] @ change
 
     @staticmethod
     def can_be_whole(sample: Sample) -> bool:
         dim, rows = sample.scores.shape
-        return dim <= min(rows * sample.free_share / _ROWS_PER_COLUMN, _MAX_COLUMNS)
+        needed = _ROWS_PER_NEIGHBOUR if sample.background else _ROWS_PER_COLUMN
+        return dim <= min(rows * sample.free_share / needed, _MAX_COLUMNS)
 
     def _regress_on_all(self) -> None:
         wide, dim = self.scores.astype(float), len(self.scores)

@@ -19,6 +19,7 @@ class Sample(NamedTuple):
     covariates: Covariates | None
     # False for images, whose pixels have no density, and for the few rows in a pickle of 7b76ea2.
     shows_shapes: bool
+    background: bool = False  # whether the tests found dependence that no sparse graph holds
 
     @classmethod
     def of(

@@ -10,6 +10,8 @@ from .sample import Singles
 SHAPE_TERMS = 6
 # Each test passes a linear link about once in a hundred.
 CURVED_Z, _REGION_Z = 3.2, 3.2
+# Of the weight: what a region must have of each sign, as its correlation times its share of the rows.
+_LEAST_OPPOSITION = 0.25
 _QUARTILES = (-0.6745, 0.0, 0.6745)
 # Of one end's quarters: all, the two halves, the middle, and the two outermost.
 _STRETCHES = np.array([[1, 1, 1, 1], [1, 1, 0, 0], [0, 0, 1, 1], [0, 1, 1, 0], [1, 0, 0, 0], [0, 0, 0, 1]])
@@ -42,8 +44,8 @@ def shape_terms(ends: Ends) -> Singles:
     return np.concatenate([opposite * even, opposite * odd, spread * even])
 
 
-def regional_correlations(ends: Ends, chosen: NDArray[np.intp]) -> tuple[Floats, Floats]:
-    """(B, regions): the pair's partial correlation within rectangles of its values, and its z-score.
+def regional_correlations(ends: Ends, chosen: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
+    """(B, regions): the pair's partial correlation within rectangles of its values, its error, their size.
 
     A Hessian entry that is never negative makes it so in every rectangle, however coarse the columns are.
     """
@@ -62,11 +64,14 @@ def regional_correlations(ends: Ends, chosen: NDArray[np.intp]) -> tuple[Floats,
         -0.999, 0.999
     )
     free = counts * (ends.freedom[chosen] / np.maximum(used.sum(axis=1), 1))[:, None] - 5
-    return correlations, np.arctanh(correlations) * np.sqrt(free.clip(min=0))
+    return correlations, free.clip(min=1e-9) ** -0.5, counts / counts[:, :1].clip(min=1)
 
 
 def sign_turns(ends: Ends, chosen: NDArray[np.intp]) -> NDArray[np.bool_]:
     """Whether the pair plainly rises together in one region, and plainly does not in another."""
-    correlations, z_scores = regional_correlations(ends, chosen)
-    clear = np.where(np.abs(z_scores) > _REGION_Z, correlations, 0)
+    correlations, errors, shares = regional_correlations(ends, chosen)
+    sizes = np.abs(np.arctanh(correlations))
+    # With many rows some corner goes against any link, as those who pick extreme ratings do.
+    matters = (sizes - 2 * errors) * shares > _LEAST_OPPOSITION * np.abs(ends.weights[chosen, None])
+    clear = correlations * ((sizes > _REGION_Z * errors) & matters)
     return np.asarray((clear.max(axis=1) > 0) & (clear.min(axis=1) < 0))

@@ -41,8 +41,8 @@ def selection_shares(
     rng: np.random.Generator,
     progress: bool | None,
 ) -> dict[Pair, float]:
-    """Each half is searched from nothing but `start`, among the pairs that were in contention in the fit."""
-    pool, tally = list(map(tuple, confirmation.contenders.tolist())), Counter[Pair]()
+    """Each half is searched from nothing but `start`, among the pairs that the fit tested last."""
+    pool, tally = list(map(tuple, confirmation.pairs.tolist())), Counter[Pair]()
     dim, rows = sample.scores.shape
     varying = int((np.ptp(sample.scores, axis=1) > 0).sum())
     with progress_bar(progress, count, "Subsamples", " fits") as bar, torch.autocast("cpu", enabled=False):

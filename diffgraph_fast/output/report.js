@@ -16,6 +16,7 @@ const FONT = { family: "system-ui, sans-serif", color: "#1f2933" };
 // Plotly reads some markup in its labels.
 const literal = (text) => text.replace(/[&<>$%]/g, (mark) => `&#${mark.charCodeAt(0)};`);
 const brief = (text) => literal(text.length > 28 ? `${text.slice(0, 16)}\u2026${text.slice(-11)}` : text);
+const wrapped = (text) => brief(text).replace(/(?!.{1,12}$)(.{1,12}|\S+)\s+/gy, "$1<br>");
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const positions = (nodes) => ({ x: nodes.map((node) => data.x[node]), y: nodes.map((node) => data.y[node]) });
 
@@ -72,7 +73,7 @@ function traces() {
       mode: "markers+text",
       ...positions(named),
       marker: { size: diameter, opacity: 0 },
-      text: named.map((node) => brief(data.names[node])),
+      text: named.map((node) => wrapped(data.names[node])),
       textposition: named.every((node) => data.names[node].length * 8 < diameter + 4) ? "middle center" : "top center",
       textfont: { size: 11, shadow: "0 0 2px #fff" },
       hoverinfo: "skip",
@@ -87,7 +88,7 @@ function frame(nodes) {
   const bounds = (values) => values.reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [Infinity, -Infinity]);
   const [[left, right], [bottom, top]] = Object.values(positions(nodes)).map(bounds);
   const { clientWidth: width, clientHeight: height } = network;
-  const unit = Math.max((right - left) / (width - 110), (top - bottom) / (height - 70), 1 / 90);
+  const unit = Math.max((right - left) / (width - 110), (top - bottom) / (height - 110), 1 / 90);
   const axis = (middle, pixels) => ({ visible: false, range: [middle - (unit * pixels) / 2, middle + (unit * pixels) / 2] });
   network.layout = {
     xaxis: axis((left + right) / 2, width),

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial import KDTree
 from sklearn.manifold import smacof
 
-from ..answers.nodes import Node, pull_of
+from ..answers.nodes import Node
 from ..selection.edges import Edge
 
 Points = NDArray[np.float64]
@@ -27,7 +27,7 @@ def layout(edges: Sequence[Edge], nodes: Sequence[Node]) -> Points:
     if not edges:
         return points
     ends = np.array([(number[edge.source], number[edge.target]) for edge in edges], dtype=np.int32).T
-    pulls = csr_array((np.array(list(map(pull_of, edges))), ends), shape=(dim, dim))
+    pulls = csr_array((np.array([edge._pull for edge in edges]), ends), shape=(dim, dim))
     pulls = pulls + pulls.T
     for position, node in enumerate(nodes):
         if node.community is not None:

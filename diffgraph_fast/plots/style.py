@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..answers.nodes import pull_of
 from ..selection.edges import Edge
 
 INK = "#1f2933"
@@ -31,5 +30,5 @@ def community_colour(community: int | None) -> str:
 
 def edge_sizes(edges: Sequence[Edge]) -> NDArray[np.float64]:
     """Up to 1."""
-    pulls = np.array([pull_of(edge) for edge in edges])
+    pulls = np.array([edge._pull for edge in edges])
     return pulls / pulls.max(initial=1e-9)

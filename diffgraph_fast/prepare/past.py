@@ -2,14 +2,16 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from ..helpers.screening import BLOCK_CELLS
 from .covariates import Covariates, smooth_functions
 from .marginals import Counts, Floats, bounded, normal_scores, standardised
 
 _MAX_LAGS, _ROWS_PER_LAG = 7, 40
-# A narrow table is regressed on all of its last row. Beyond that, a column picks this many predictors.
+# A narrow table may be regressed on all of its last row. A column picks this many predictors as well.
 _ROWS_PER_COLUMN, _MAX_PICKED = 10, 8
+_CHANCE = 0.005
 
 
 class Past:
@@ -26,7 +28,7 @@ class Past:
         self._time[order] = here - np.maximum.accumulate(np.where(continues, 0, here))
         self.lags = int(np.clip(min(rows / _ROWS_PER_LAG, self._time.max() / 2), 1, _MAX_LAGS))
 
-    def trend(self) -> Floats:
+    def _trend(self) -> Floats:
         """(k, n): slow drift, which lags alone would leave."""
         return smooth_functions(self._time)
 
@@ -47,36 +49,50 @@ class Past:
             rows = self._previous[rows]
         return np.stack(result, axis=1)
 
-    def own(self, values: Floats) -> Floats:
-        """(D, m, n): each column's last values, and curves in the very last."""
-        curve = bounded(self.earlier(normal_scores(values), 1))
-        return np.concatenate([self.earlier(values, self.lags), curve, curve**2], axis=1)
-
     def innovations(self, values: Floats, covariates: Covariates) -> tuple[Floats, Covariates]:
-        """What is new in each row, and the covariates that functions of that must still be regressed on."""
-        (rows, dim), target, own = values.shape, self.with_a_past(values), self.own(values)
-        levels = self.earlier(values, 1)[:, 0]
-        wider = covariates._replace(own=own)
-        if dim * _ROWS_PER_COLUMN <= rows:
-            wider = wider._replace(shared=np.vstack([covariates.shared, levels]))
-        left = wider.column_residuals(target)
+        """What is new in each row, and the covariates that functions of that must still be regressed on.
+
+        A column takes only the regressors that it plainly needs: each adds its error to what is left, and a
+        column with errors no longer separates its neighbours.
+        """
+        (rows, dim), target, lags = values.shape, self.with_a_past(values), self.earlier(values, self.lags)
+        curve, levels = bounded(self.earlier(normal_scores(values), 1)), lags[:, 0]
+        own, spent = lags[:, :1], np.ones(dim)
+        left = covariates._replace(own=own).column_residuals(target)
+        whole_row = [levels[None]] if dim * _ROWS_PER_COLUMN <= rows else []
+        for more in (
+            lags[:, 1:2],
+            lags[:, 2:],
+            np.hstack([curve, curve**2]),
+            self._trend()[None],
+            *whole_row,
+        ):
+            wider = np.hstack([own, np.broadcast_to(more, (dim, *more.shape[1:]))])
+            trial = covariates._replace(own=wider).column_residuals(target)
+            before, after = (np.nansum(np.square(each), axis=0) for each in (left, trial))
+            free = (~np.isnan(left)).mean(axis=0) * (rows - covariates.terms) - spent - more.shape[1]
+            needed = (before - after) * free > after * chdtri(max(more.shape[1], 1), _CHANCE)
+            if needed.any():
+                wider[~needed, own.shape[1] :] = 0
+                own, left, spent = wider, np.where(needed, trial, left), spent + needed * more.shape[1]
         changes = self.earlier(left, 1)[:, 0]
         alone = standardised(covariates.residuals(levels[:, None], np.ones(levels.shape, dtype=bool))[:, 0])
-        candidates = np.vstack([alone, changes, standardised(own[:, -1])]).astype(np.float32)
-        active, picked = np.arange(dim), 0
+        candidates = np.vstack([alone, changes, standardised(curve[:, 0] ** 2)]).astype(np.float32)
+        active = np.arange(dim)
         for _ in range(min(_MAX_PICKED, rows // _ROWS_PER_LAG)):
             best, passing = _best_predictors(left[:, active], candidates)
             if not passing.any():
                 break
-            active, picked = active[passing], picked + passing.sum()
-            own = np.concatenate([own[passing], candidates[best[passing], None]], axis=1)
-            left[:, active] = wider._replace(own=own).column_residuals(target[:, active])
+            active = active[passing]
+            own, spent[active] = np.hstack([own[passing], candidates[best[passing], None]]), spent[active] + 1
+            left[:, active] = covariates._replace(own=own).column_residuals(target[:, active])
         fitted = np.nan_to_num(normal_scores(target - left).T)
         # Calm and stormy spells are shared between columns, and would pass for dependence of their spreads.
         sizes = self.earlier(np.abs(normal_scores(left)), self.lags).mean(axis=1)
         still = np.stack([standardised((target - left).T), fitted, bounded(fitted) ** 2, sizes], axis=1)
-        spent = wider.terms - covariates.terms + picked / dim
-        return left, covariates._replace(own=still.astype(np.float32), fitted_terms=spent, in_time_order=True)
+        return left, covariates._replace(
+            own=still.astype(np.float32), fitted_terms=spent.mean(), in_time_order=True
+        )
 
 
 def _best_predictors(left: Floats, candidates: NDArray[np.float32]) -> tuple[Counts, NDArray[np.bool_]]:

@@ -38,8 +38,6 @@ def _conditioned(values: Floats, rows: Rows, remedies: Remedies) -> tuple[Floats
     # A level's only row says nothing.
     values = np.where((np.bincount(covariates.labels) < 2)[covariates.labels, None], np.nan, values)
     past = Past(len(values), covariates.groups) if remedies.time_series else None
-    if past:
-        covariates = covariates._replace(shared=np.vstack([covariates.shared, past.trend()]))
     _check_freedom(values if past is None else past.with_a_past(values), covariates, past)
     scaled = values if remedies.compositional else _on_additive_scales(values, covariates, past)
     if past:

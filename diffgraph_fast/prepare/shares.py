@@ -16,7 +16,9 @@ _MIN_PARTS, _SWEEPS = 4, 25
 # With more columns than these allow, the level is a weighted mean, whose error falls as 1 / D.
 _ROWS_PER_PART, _MAX_PARTS = 3, 500
 # In standard errors: the size beyond which an entry is taken for an edge, lowered by degrees.
-_CUTS = np.geomspace(40, 2.5, 120)
+_CUTS = np.geomspace(8, 2.5, 60)
+# The search has local optima, so it runs from as many starts as make this many entries.
+_ENTRIES, _MAX_STARTS = 2**16, 64
 
 
 def check_shares(values: Floats, names: list[Name]) -> None:
@@ -79,20 +81,21 @@ def log_ratios(values: Floats, rng: np.random.Generator) -> Floats:
     return result
 
 
-def _sparsest_completion(covariance: Floats, rows: int, start: Floats) -> Floats:
+def _sparsest_completion(covariance: Floats, rows: int, start: Floats, rng: np.random.Generator) -> Floats:
     """The u for which the ratios' precision plus ``u u'`` has the fewest entries that chance cannot give."""
     dim = len(covariance)
     precision = (
         np.linalg.pinv(covariance + covariance.trace() / dim**2, hermitian=True) - 1 / covariance.trace()
     )
     errors = np.sqrt(np.outer(*[precision.diagonal().clip(min=1e-12)] * 2) / (rows - dim))
-    u = start
+    u = start * rng.normal(1, 0.7, (min(max(_ENTRIES // dim**2, 1), _MAX_STARTS), dim))
+    u[0], inverse = start, (1 - np.eye(dim)) / errors
     for cut in _CUTS:
-        weights = (1 - np.eye(dim)) / (
-            errors * (1 + ((precision + np.outer(u, u)) / (cut * errors)) ** 4)
-        ) ** 2
-        u = (u - (weights * precision) @ u / (weights @ u**2 + 1e-300)) / 2
-    return u * np.sign(u.sum())
+        squares = np.square((precision + u[:, None] * u[..., None]) * inverse)
+        weights = np.square(inverse / (1 + squares / cut**2))
+        u = (u - ((weights * precision) @ u[..., None] / (weights @ u[..., None] ** 2 + 1e-300))[..., 0]) / 2
+    best = u[np.argmin((squares / (squares + _CUTS[-1] ** 2)).sum(axis=(1, 2)))]
+    return np.asarray(best * np.sign(best.sum()))
 
 
 def with_common_level(ratios: Floats, rng: np.random.Generator) -> Floats:
@@ -104,7 +107,7 @@ def with_common_level(ratios: Floats, rng: np.random.Generator) -> Floats:
     (count, dim), variances = centred.shape, centred.var(axis=0).clip(min=1e-12)
     u = 1 / variances / np.sqrt((1 / variances).sum())
     if dim <= min(count // _ROWS_PER_PART, _MAX_PARTS):
-        fitted = _sparsest_completion(centred.T @ centred / count, count, u)
+        fitted = _sparsest_completion(centred.T @ centred / count, count, u, rng)
         # A level that is far less certain than any column is not identified.
         u = fitted if fitted.sum() ** 2 * variances.mean() > 0.1 else u
     result = np.full(ratios.shape, np.nan)

@@ -14,9 +14,11 @@ from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
 
 from ..helpers.screening import orthonormalising
+from ..prepare.marginals import bounded, standardised
 
 _ROWS_PER_COLUMN, _MAX_COLUMNS = 3, 120
 _ROWS_PER_FACTOR, _MAX_FACTORS = 10, 20
+_CURVED_FACTORS, _MAX_ORDER, _ROWS_PER_CURVE = 3, 7, 40
 _MAX_COLUMNS_CHECKED, _MAX_PREDICTORS = 100, 256
 # Regressions are never exact, and leave columns with a common neighbour up to this squared correlation.
 # What a coarse neighbour leaves is real, and is excused only if that is a hub.
@@ -97,10 +99,15 @@ class Background:
         else:
             self._loadings = torch.eye(dim, dtype=basis.dtype, device=basis.device)
         self._factors, self._total_size = self._loadings.T @ self._scores, self._sizes.sum(dim=0)
-        self.terms = len(self._factors) + 1
+        # Rough functions of a column follow rough functions of a strong factor.
+        leading = self._factors[: _CURVED_FACTORS * (len(self._factors) < dim)].numpy()
+        order = min(basis.shape[1], _MAX_ORDER, 1 + count // (_ROWS_PER_CURVE * max(len(leading), 1)))
+        curves = np.polynomial.chebyshev.chebvander(bounded(standardised(leading)), order)[..., 1:]
+        self._curves = torch.from_numpy(standardised(curves.swapaxes(1, 2).reshape(-1, count)))
+        self.terms = len(self._factors) + len(self._curves) + 1
 
     def without(self, known: Tensor) -> Tensor:
         """(B, terms, n), from the columns outside each row of `known`. The last is their common magnitude."""
         factors = torch.baddbmm(self._factors, self._loadings[known].mT, self._scores[known], alpha=-1)
         size = (self._total_size - self._sizes[known].sum(dim=1)) * (known.shape[1] < len(self._sizes))
-        return torch.cat([factors, size[:, None]], dim=1)
+        return torch.cat([factors, self._curves.expand(len(known), -1, -1), size[:, None]], dim=1)

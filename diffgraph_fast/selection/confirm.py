@@ -26,7 +26,6 @@ _CERTAIN = 1e-4
 # Pairs with a common neighbour are rich in edges if chance would put so many under the level this seldom.
 _RICH_LEVEL, _RICH_CHANCE = 0.05, 1e-3
 _ROWS_PER_LEVEL = 20
-_CONTENDING, _NEARLY = 0.05, 0.2
 _CLEAR_GAP, _TYPICAL_SHARE = 3.0, 0.7
 
 
@@ -38,23 +37,18 @@ class Confirmation(NamedTuple):
     pairs: NDArray[np.int64] = np.empty((0, 2), dtype=np.int64)
     untested: NDArray[np.int64] = np.empty((0, 2), dtype=np.int64)  # pairs that gaps leave too few rows for
     background: bool = False  # whether the tests conditioned on the rest of the table
-    contenders: NDArray[np.int64] = np.empty((0, 2), dtype=np.int64)  # pairs that other rows might select
 
     def listed(self) -> "Confirmation":
         """A pickle of 7b76ea2 holds two (D, D) matrices."""
         if self.q_values.ndim == 1:
             return self
         kept = upper_triangle(len(self.q_values)) & ((self.q_values < 1) | self.beyond_doubt)
-        return Confirmation(
-            self.q_values[kept], self.beyond_doubt[kept], np.argwhere(kept), contenders=np.argwhere(kept)
-        )
+        return Confirmation(self.q_values[kept], self.beyond_doubt[kept], np.argwhere(kept))
 
     def renumbered(self, columns: NDArray[np.intp]) -> "Confirmation":
         """With each column under its number in `columns`."""
-        pairs, untested, contenders = (
-            np.sort(columns[each], axis=1) for each in (self.pairs, self.untested, self.contenders)
-        )
-        return self._replace(pairs=pairs, untested=untested, contenders=contenders)
+        pairs, untested = (np.sort(columns[each], axis=1) for each in (self.pairs, self.untested))
+        return self._replace(pairs=pairs, untested=untested)
 
     def chosen(self, fdr: float) -> NDArray[np.int64]:
         return self.pairs[(self.q_values <= fdr) | self.beyond_doubt]
@@ -94,12 +88,7 @@ def rows_to_test(
 
 def verdicts_of(tests: Tests, dim: int) -> Confirmation:
     adjusted = _stratified(tests, dim * (dim - 1) // 2)
-    # A pair that fails its test given a common neighbour may yet take that neighbour's place.
-    contending = (tests.p_values < _CONTENDING / np.sqrt(max(dim / 20, 1))) | (
-        tests.near & (tests.p_values < _NEARLY)
-    )
-    untested, contenders = tests.pairs[tests.impossible], tests.pairs[contending]
-    return Confirmation(adjusted, adjusted < 0, tests.pairs, untested, tests.background, contenders)
+    return Confirmation(adjusted, adjusted < 0, tests.pairs, tests.pairs[tests.impossible], tests.background)
 
 
 def tested(X: Floats, covariates: Covariates | None, hints: Hints, progress: bool | None) -> Confirmation:

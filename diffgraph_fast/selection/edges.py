@@ -39,3 +39,5 @@ class Edge(_Fields):
     """
 
     weight = weight_low = weight_high = math.nan
+    # How strongly it binds its ends, for communities and pictures. A link can be strong with no weight.
+    _pull = 1.0

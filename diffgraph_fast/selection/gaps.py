@@ -16,6 +16,7 @@ from .features import Features, Part
 
 # A test with less freedom than this is no test.
 MIN_FREEDOM = 5
+_WORTH_TWO_REGRESSIONS = 0.85
 
 
 def residuals_with_gaps(
@@ -25,6 +26,33 @@ def residuals_with_gaps(
     assert features.seen is not None
     together, absent = features.seen[pairs].prod(dim=1), 1 - features.seen[given]
     exact = together[:, None] * (sides.float() @ absent == 0)
+    used = exact.amin(dim=1)
+    residuals, freedom = used.new_empty(len(pairs), 2, terms, features.rows), used.new_empty(len(pairs))
+    # Where few rows would be gained, one regression on all the neighbours serves both ends.
+    apart = used.sum(dim=1) < _WORTH_TWO_REGRESSIONS * exact.amax(dim=1).sum(dim=1)
+    if (joint := ~apart).any():
+        part = Part(used[joint], given[joint] >= 0, pairs[joint])
+        residuals[joint], freedom[joint] = features.residuals(
+            pairs[joint], terms, given[joint], background, part
+        )
+    if apart.any():
+        residuals[apart], freedom[apart], used[apart] = _each_on_its_own(
+            features, pairs[apart], terms, given[apart], sides[apart], exact[apart], background
+        )
+    residuals *= (used * (features.rows / used.sum(dim=1, keepdim=True).clamp(min=1)).sqrt())[:, None, None]
+    return residuals, freedom, used
+
+
+def _each_on_its_own(
+    features: Features,
+    pairs: Tensor,
+    terms: int,
+    given: Tensor,
+    sides: Tensor,
+    exact: Tensor,
+    background: Background | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`exact`, (B, 2, n), marks the rows that have the pair and all of that end's neighbours."""
     used = exact.amax(dim=1)
     ends, shares = [], []
     for end in range(2):
@@ -42,12 +70,11 @@ def residuals_with_gaps(
         ends.append(torch.where(fitted[:, None, None], left + rest * scale, plain))
         shares.append((rows * fitted[:, None], (rows.sum(dim=1) - free) * fitted))
     used = torch.maximum(shares[0][0], shares[1][0])
-    count = used.sum(dim=1)
-    residuals = (
-        torch.stack(ends, dim=1)
-        * (used * (features.rows / count.clamp(min=1)).sqrt()[:, None])[:, None, None]
+    return (
+        torch.stack(ends, dim=1),
+        (used.sum(dim=1) - torch.maximum(shares[0][1], shares[1][1])).clamp(min=1),
+        used,
     )
-    return residuals, (count - torch.maximum(shares[0][1], shares[1][1])).clamp(min=1), used
 
 
 def _centred(functions: Tensor, rows: Tensor) -> Tensor:
