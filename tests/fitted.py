@@ -7,7 +7,8 @@ import functools
 import numpy as np
 
 from diffgraph_fast import DiffusionGraph, datasets
-from diffgraph_fast.selection.edges import describe_edges
+from diffgraph_fast.answers.sample import Sample
+from diffgraph_fast.output.findings import Findings
 
 NAMES = ("up", "with up", "down", "against down", "x", "x times noise", "alone")
 
@@ -42,5 +43,13 @@ def with_edges(adjacency):
         name: graph.stats_.mean.new_ones(10, dim, dim) for name in ("mean", "mean_abs", "std_abs", "floor")
     }
     graph.stats_ = dataclasses.replace(graph.stats_, **arrays)
-    graph.edges_ = describe_edges(adjacency, graph.scores_, graph.stats_, None, graph.feature_names_in_)
+    graph._sample = Sample.of(
+        np.random.default_rng(0).standard_normal((50, dim)), None, None, shows_shapes=False
+    )
+    graph._confirmation = None
+    graph._describe()
     return graph
+
+
+def findings(graph, **more):
+    return Findings(graph, graph.nodes(), **more)

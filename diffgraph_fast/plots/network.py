@@ -19,7 +19,7 @@ from .style import INK, SIGN_COLOURS, community_colour, edge_sizes
 if TYPE_CHECKING:
     from ..estimator import DiffusionGraph
 
-_MAX_BOXES, _MAX_LABELS, _MAX_NAMED_ISOLATED, _SMALLEST_FONT = 40, 150, 12, 6.0
+_MAX_BOXES, _MAX_LABELS, _MAX_NAMED_ISOLATED, _SMALLEST_FONT = 40, 300, 12, 6.0
 _SIGN_NAMES = {1: "positive", -1: "negative", 0: "sign varies"}
 
 
@@ -70,7 +70,7 @@ def _caption(isolated: list[str]) -> str:
 def _frame(ax: Axes, points: Points) -> NDArray[np.float64]:
     """Fit the axes round the `points`. Returns the length of a unit along each axis, in printer's points."""
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
-    span = np.maximum(np.ptp(points, axis=0) + np.array([1.2, 0.8]), (4, 2.5))
+    span = np.maximum(1.05 * np.ptp(points, axis=0) + np.array([1.1, 0.7]), (4, 2.5))
     ax.set(xlim=centre[0] + span[0] * np.array([-0.5, 0.5]), ylim=centre[1] + span[1] * np.array([-0.5, 0.5]))
     return np.array(ax.bbox.size) * 72 / ax.figure.dpi / span
 

@@ -19,7 +19,7 @@ _BEYOND_CHANCE = 1e-4
 _HARMFUL_AUTOCORRELATION, _CLEAR_AUTOCORRELATION = 0.25, 4.0
 # The share of two columns' variance that a label must explain, and the z-score that this would give them.
 _HARMFUL_SHARE, _HARMFUL_Z = 0.03, 1.5
-_MAX_KEYS, _KEY_STEPS = 8, 8
+_MAX_KEYS, _KEY_STEPS, _ROWS_PER_CODE = 8, 8, 3
 _SUBJECTS = r"subj(?:ect)?|participant|patient|person|respondent|individual|animal|mouse|donor|user|p?id"
 _BATCHES = r"batch|site|cent(?:er|re)|plate|lab|cohort|study|region|country|school|clinic|hospital|group|code"
 _SUBJECT_NAME, _CODE_NAME = (
@@ -102,9 +102,9 @@ def _sort_keys(values: Floats) -> list[Floats]:
     """The columns that the rows are sorted by, one within the ties of another, or the rows' total."""
     table = np.column_stack([values, np.nansum(values, axis=1).round(9)])
     steps, keys = np.sign(np.nan_to_num(np.diff(table, axis=0))), list[Floats]()
-    while len(keys) < _MAX_KEYS:
+    while len(keys) < _MAX_KEYS and len(steps) >= _KEY_STEPS:
         moves = np.abs(steps).sum(axis=0)
-        ordered = (np.abs(steps.sum(axis=0)) == moves) & (moves >= (_KEY_STEPS if len(steps) < 100 else 1))
+        ordered = (np.abs(steps.sum(axis=0)) == moves) & (moves > 0)
         if not ordered.any():
             break
         keys.append(table[:, key := np.argmax(ordered * moves)])
@@ -137,16 +137,23 @@ def _notice_labels(
         codes = codes_of(column)
         if not 2 <= codes.max() + 1 <= len(codes) / 1.5:
             continue
-        smooth = np.empty((0, len(codes)))
+        smooth, fewest = np.empty((0, len(codes))), 2
         if column.dtype.kind != "U" and not _CODE_NAME.fullmatch(str(name)):
-            # A rating or a count acts on other columns too, but in the order of its values.
+            # A rating or a count acts on other columns too, but on a few and in the order of its values.
+            fewest = (
+                max(3, len(columns) // 4)
+                if np.median(np.bincount(codes)) >= _ROWS_PER_CODE
+                else len(columns) + 1
+            )
             rank = standardised(normal_scores(column[:, None])[:, 0])
             smooth = standardised(np.array([rank, np.abs(rank), rank**2, np.tanh(2 * rank)]))[
                 : 2 + 2 * (codes.max() > 7)
             ]
         shares, p_values = level_effects(codes, scores, smooth)
         shares = shares * (p_values < _BEYOND_CHANCE) * (columns != position)
-        if len(shifted := np.flatnonzero(shares > least)) >= 2 and (best is None or shares.sum() > best[0]):
+        if len(shifted := np.flatnonzero(shares > least)) >= fewest and (
+            best is None or shares.sum() > best[0]
+        ):
             best = shares.sum(), name, codes, columns[shifted]
     if best is None:
         return None

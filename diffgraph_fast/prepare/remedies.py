@@ -55,7 +55,9 @@ def _conditioned(values: Floats, rows: Rows, remedies: Remedies) -> tuple[Floats
 
 def _check_freedom(values: Floats, covariates: Covariates, past: Past | None) -> None:
     usable = ~np.isnan(values).all(axis=1)
-    if (free := usable.sum() - covariates.at(usable).terms - (past.lags + 6 if past else 0)) < MIN_ROWS:
+    if (
+        free := usable.sum() - max(covariates.at(usable).terms, 0) - (past.lags + 6 if past else 0)
+    ) < MIN_ROWS:
         raise InputError(
             f"conditioning leaves the worth of {max(free, 0):.0f} of {len(values):,} rows, "
             f"and {MIN_ROWS} are needed",

@@ -19,6 +19,8 @@ from .marginals import Floats
 from .sources import Name, opened
 from .totals import refuse_matrices
 
+_TURN = tuple(f" (if the rows are variables, pass {flag})" for flag in ("transpose=True", "--transpose"))
+
 
 class Remedies(NamedTuple):
     adjust: tuple[Name, ...] = ()
@@ -107,7 +109,9 @@ def check_enough(rows: Rows) -> Rows:
                 f"X has too few complete rows (n_samples={count})",
                 f"the table has too few complete rows ({count})",
             ),
-            f"at least {MIN_ROWS} are needed",
+            Terms(
+                *(f"at least {MIN_ROWS} are needed" + turn * (len(rows.names) >= MIN_ROWS) for turn in _TURN)
+            ),
         )
     return rows
 

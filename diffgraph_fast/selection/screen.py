@@ -1,5 +1,6 @@
 """A quick look at every pair at once, from each column's residuals given its own neighbours."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -60,6 +61,15 @@ class Screen:
         kept = best_of_each_column(pairs, merits, _PARTNERS)
         self._pairs, self._merits = pairs[kept], merits[kept]
         return list(map(tuple, self._pairs.tolist()))
+
+    @functools.cached_property
+    def marginal_pairs(self) -> list[Pair]:
+        """Each column's best partners with nothing given. Two near copies leave no residual to show theirs."""
+        functions, everything = self._features.basis[:, : self._sizes[-1]], torch.ones_like(self._changed)
+        pairs, _ = strongest_partners(
+            functions, self._sizes, self._level**2, _PARTNERS, everything, self._pairs[:0]
+        )
+        return list(map(tuple, pairs.tolist()))
 
     def among_the_busy(self, degrees: list[int], edges: list[Pair]) -> list[Pair]:
         """The most dependent pairs of columns with several neighbours, whose residuals hold too little."""

@@ -139,6 +139,9 @@ class _Search:
         found += _best(self.hints.pairs[raised], self.hints.scores[raised], count)
         sharing = np.column_stack(np.divmod(np.setdiff1d(self.sharing(range(dim)), present), dim))
         found += _best(sharing, values_at(self._merit, *sharing.T), count)
+        if dim <= WIDE_COLUMNS:  # a wider table has started from the model's own screen of the columns
+            roots = self.separators().roots
+            found += [(i, j) for i, j in self.screen.marginal_pairs if roots[i] != roots[j]]
         return sorted(set(found) - set(edges))
 
     def settle(self, pairs: Sequence[Pair], cut: float, adding: bool, waves: int = sys.maxsize) -> None:

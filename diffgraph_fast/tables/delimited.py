@@ -67,11 +67,11 @@ def _detect_delimiter(lines: list[str]) -> str:
         return total
 
     scores = {delimiter: numeric_characters(delimiter) for delimiter in DELIMITERS}
-    best = max(scores, key=scores.__getitem__)
+    best = max(scores, key=scores.__getitem__ if any(scores.values()) else "".join(sample).count)
     # Spaces also occur inside dates and names, so they come last.
     if 2 * sum(best in line for line in sample) < len(sample) and numeric_characters(" ") > scores[best]:
         return " "
-    return best if scores[best] else max(DELIMITERS, key="".join(sample).count)
+    return best
 
 
 def _records(lines: list[str], delimiter: str, decimal: str | None) -> Iterator[tuple[int, Row]]:

@@ -10,6 +10,7 @@ from diffgraph_fast.kernels.registry import BACKENDS
 from diffgraph_fast.output.folder import _USUAL_NAMES, MANIFEST
 
 X = dg.datasets.gaussian_pairs(200, 4)[0]
+ON_REQUEST = {"samples.png", "differences.csv", "edge_values.csv", "stability.csv", "untested.csv"}
 
 
 @pytest.fixture(autouse=True)
@@ -37,10 +38,10 @@ def test_from_a_table_to_a_folder(tmp_path, capsys):
     assert main(["fit", "table.csv", "--out=out", "--seed=7", "--model=pairwise", "--exclude=copy"]) == 0
     out, err = capsys.readouterr()
     folder = tmp_path / "out"
-    assert {file.name for file in folder.iterdir()} == {*_USUAL_NAMES, MANIFEST} - {"samples.png"}
+    assert {file.name for file in folder.iterdir()} == {*_USUAL_NAMES, MANIFEST} - ON_REQUEST
 
     stats = dg.load_stats(folder / "stats.safetensors")
-    assert out.startswith(f"2 edges among 5 columns, from 197 rows (backend: {stats.backend}, seed: 7)")
+    assert out.startswith(f"2 edges among 5 columns, from 200 rows (backend: {stats.backend}, seed: 7)")
     assert sorted(re.findall(r"^(\w) +(\w) .* positive", out, re.MULTILINE)) == [("a", "é"), ("c", "d")]
     assert all(cause in err for cause in ("'id'", "3 ", "constant, so without edges: 'flat'"))
     assert (folder / "edges.csv").read_bytes().startswith(b"source,target,score")
@@ -88,7 +89,7 @@ def test_flags_reach_the_estimator(flags, expected, monkeypatch):
     monkeypatch.setattr(dg.DiffusionGraph, "fit", record)
     write(a=X[:, 0], b=X[:, 1])
     main(["fit", "table.csv", *flags.split()])
-    assert seen == [expected.get_params()]
+    assert seen == [expected.get_params() | {"missing": "use"}]
 
 
 def test_every_backend_can_be_chosen(capsys):
@@ -117,6 +118,11 @@ def test_earlier_results_stop_the_run_before_the_table_is_read(tmp_path, monkeyp
         ("--device gpu", "--device gpu"),
         ("--device cpu --backend cuda", "--backend"),
         ("--columns a,nope", "nope"),
+        ("--adjust nope", "nope"),
+        ("--adjust a --group 1", "twice"),
+        ("--edge-values", "needs --out"),
+        ("--stability 0", "--stability"),
+        ("--stability 5 --paper", "--selection auto"),
     ],
 )
 def test_a_bad_flag_is_named(flags, cause, capsys):

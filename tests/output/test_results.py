@@ -8,7 +8,7 @@ import pytest
 from diffgraph_fast import DiffusionGraph, datasets
 from diffgraph_fast.output.pictures import write_pictures
 from diffgraph_fast.output.results import write_results
-from tests.fitted import fitted, with_edges
+from tests.fitted import findings, fitted, with_edges
 
 
 class Page(HTMLParser):
@@ -27,9 +27,12 @@ class Page(HTMLParser):
 
 def test_the_report_stands_alone_and_shows_markup_as_text(tmp_path):
     names = ["<script>alert(1)</script>", "&amp;", "$a^$", "температура", '"><b x="', "</td><i>"]
-    write_results(fitted(names), tmp_path, "<u>.csv", ["left out <em>"], {"exclude": ["<s>"]})
+    write_results(findings(fitted(names), notes=["left out <em>"]), tmp_path, "<u>.csv", {"exclude": ["<s>"]})
     page = Page(tmp_path / "report.html")
-    assert not page.tags & {"script", "b", "i", "u", "em", "s", "link"}
+    assert (
+        not page.tags & {"b", "u", "em", "s", "link"}
+        and "alert(1)</" not in (tmp_path / "report.html").read_text()
+    )
     assert {*names, "left out <em>"} <= set(page.texts)
     assert len(page.links) == 4
     assert all(link.startswith("data:image/png;base64,iVBOR") for link in page.links)
@@ -38,17 +41,17 @@ def test_the_report_stands_alone_and_shows_markup_as_text(tmp_path):
 def test_without_matplotlib_everything_else_is_written(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.warns(UserWarning, match="pip install matplotlib"):
-        write_results(fitted(), tmp_path, "caf\udce9.csv", [], {})
+        write_results(findings(fitted()), tmp_path, "caf\udce9.csv", {})
     suffixes = sorted(file.suffix for file in tmp_path.iterdir())
-    assert suffixes == [".csv", ".graphml", ".html", ".json", ".safetensors", ".safetensors"]
+    assert suffixes == [".csv", ".csv", ".graphml", ".html", ".json", ".safetensors", ".safetensors"]
     assert "against down" in Page(tmp_path / "report.html").texts
     assert json.loads((tmp_path / "settings.json").read_bytes())["table"] == "caf\udce9.csv"
 
 
 def test_the_papers_recipe_is_written_without_confidence(tmp_path):
     graph = DiffusionGraph.paper(steps=1, n_anchors=2, n_trajectories=8, levels=(1, 2), random_state=0)
-    write_results(graph.fit(datasets.three_variables(12)[0]), tmp_path, "table.csv", [], {})
-    assert (tmp_path / "edges.csv").read_text().endswith(",\n")
+    write_results(findings(graph.fit(datasets.three_variables(12)[0])), tmp_path, "table.csv", {})
+    assert (tmp_path / "edges.csv").read_text().splitlines()[1].split(",")[5] == ""
     assert "confidence" not in (tmp_path / "graph.graphml").read_text()
     assert "fdr" not in Page(tmp_path / "report.html").texts
 

@@ -46,7 +46,7 @@ def test_errors_name_the_remedy(plot, monkeypatch):
         plot(fitted())
 
 
-def test_colour_is_sign_and_width_is_score(ax):
+def test_colour_is_sign_and_width_is_weight(ax):
     graph = fitted()
     assert plots.plot_graph(graph, ax=ax) is ax
     (lines,) = ax.collections
@@ -58,8 +58,8 @@ def test_colour_is_sign_and_width_is_score(ax):
         for (start, _), colour in zip(lines.get_segments(), lines.get_colors(), strict=True)
     }
     assert drawn == {"up": "positive", "down": "negative", "x": "sign varies"}
-    assert list(drawn) == [edge.source for edge in graph.edges_]
-    assert (np.diff(lines.get_linewidths()) < 0).all()
+    widths = dict(zip(drawn, lines.get_linewidths(), strict=True))
+    assert widths["up"] > widths["down"] and widths["x"] > widths["up"] / 3
     assert ax.get_xlabel() == "Without edges: alone"
 
 
@@ -86,10 +86,17 @@ def test_a_long_chain_keeps_every_name_in_the_picture(ax):
     assert min(ax.collections[-1].get_linewidths()) > 0
 
 
-def test_a_dense_graph_says_what_it_leaves_out(ax):
-    plots.plot_graph(with_edges(~np.eye(30, dtype=bool)), ax=ax)
-    assert len(ax.collections[-1].get_segments()) == 300
-    assert ax.get_xlabel() == "The 300 strongest of 435 edges."
+def test_communities_stand_apart(ax):
+    graph = with_edges(networkx.to_numpy_array(networkx.ring_of_cliques(5, 6), dtype=bool))
+    for edge in graph.edges_:
+        edge._pull = 0.2
+    plots.plot_graph(graph, ax=ax)
+    assert len(ax.collections[-1].get_segments()) == 80
+    points = np.array([text.get_position() for text in ax.texts])
+    centres = points.reshape(5, 6, 2).mean(axis=1)
+    distances = np.linalg.norm(points[:, None] - centres, axis=2)
+    assert (distances.argmin(axis=1) == np.arange(30) // 6).all()
+    assert np.sort(distances, axis=1)[:, 1].mean() > 2 * distances.min(axis=1).mean()
 
 
 def test_an_empty_graph_says_so(ax):

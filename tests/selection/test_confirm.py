@@ -144,3 +144,11 @@ def test_no_test_vetoes_what_a_higher_order_model_shows_beyond_doubt():
     )
     assert np.array_equal(kept, clique)
     assert vetoed.sum() < clique.sum()
+
+
+def test_a_link_to_one_of_two_near_copies_is_found():
+    X = np.random.default_rng(4).standard_normal((600, 6))
+    X[:, 1] = X[:, 0] + 0.1 * X[:, 1]
+    X[:, 2] += 0.25 * (X[:, 0] + X[:, 1])
+    hints = Hints.none()._replace(start=[(0, 1)])
+    assert graph_of(confirm.tested(X, None, hints, False), 6)[2, :2].sum() == 1

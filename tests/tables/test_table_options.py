@@ -24,7 +24,7 @@ def test_flags_reach_the_reader(tmp_path):
     ]
     path.write_text("\n".join(lines), encoding="cp1251")
     flags = "--encoding cp1251 --delimiter : --decimal comma --header-line 1 --footer-rows 1 --missing -9"
-    flags += " --returns simple --order newest-first --keep id --exclude z --columns z"
+    flags += " --gaps drop --returns simple --order newest-first --keep id --exclude z --columns z"
     table = read_with_flags(path, *flags.split(), "--columns", 'вес,"x, y"')
     assert table.names == ("вес", "x, y", "id")
     assert table.values.tolist() == [[1, -0.5, 1], [1, 2, 1], [1, 1 / 3 - 1, 1]]

@@ -111,7 +111,7 @@ def test_footer_flag_overrides_detection(read):
 
 
 def test_category_in_the_last_row_is_not_a_summary(read):
-    content = with_first_column("grade,", ["Average", "Good", "Poor", "Good", "Poor", "Average"])
+    content = with_first_column("grade,", ["Average", "Tall", "Short", "Tall", "Short", "Average"])
     assert read(content).values.tolist() == VALUES
 
 
@@ -125,8 +125,8 @@ def test_category_in_the_last_row_is_not_a_summary(read):
         (CLEAN.replace("0.5,", '"0.5,'), {}, "line 3: a quotation mark"),
         ("a\n1.5\n2.5\n3.5\n", {}, "1 column of numbers"),
         (CLEAN, {"header_line": 0}, "or --header-line"),
-        (gzip.compress(CLEAN.encode(), mtime=0), {}, "compressed"),
-        (bytes(range(256)), {}, "not CSV"),
+        (gzip.compress(gzip.compress(CLEAN.encode(), mtime=0), mtime=0), {}, "holds a gzip file"),
+        (bytes(range(256)), {}, "binary"),
         (CLEAN, {"encoding": "ascii"}, "not valid ascii at byte 2"),
         (CLEAN, {"encoding": "klingon"}, "--encoding 'klingon'"),
         (CLEAN, {"delimiter": "ab"}, "--delimiter"),

@@ -1,0 +1,108 @@
+"""The report in headless Chromium."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from diffgraph_fast.output.report import write_report
+from tests.fitted import findings, fitted
+
+NAMES = [
+    "<img src=x onerror=alert(1)>",
+    '<a href="https://example.invalid">a</a>',
+    "</script><b>$x^2$",
+    "&amp; %{x} <!--",
+    "x",
+    "x times noise",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if path is None:
+        pytest.skip("Chromium is not installed")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path)
+
+
+def report(folder):
+    graph = fitted(NAMES)
+    graph.edges_[-1] = last = graph.edges_[-1]._replace(confidence=0.96)
+    last.weight = last.weight_low = last.weight_high = 0.0
+    settings = {"table": "<i>.csv", "version": "0", "seed": 0, "backend": "cpu", "reading": {}}
+    found = findings(graph, trouble=["rows <repeat>"], notes=["left out a column"])
+    write_report(found, folder / "report.html", settings | {"estimator": graph.get_params()}, [])
+    return graph, (folder / "report.html").as_uri()
+
+
+def view(page):
+    return np.array(page.evaluate("[network.layout.xaxis.range, network.layout.yaxis.range]"))
+
+
+def click_between(page, *nodes):
+    place = np.mean(page.evaluate("(nodes) => nodes.map((k) => [data.x[k], data.y[k]])", nodes), axis=0)
+    box, (low, high) = page.locator("#network").bounding_box(), view(page).T
+    x, y = (place - low) / (high - low)
+    page.mouse.click(box["x"] + x * box["width"], box["y"] + (1 - y) * box["height"])
+
+
+def test_exploring(browser, tmp_path):
+    (graph, address), page, seen = (
+        report(tmp_path),
+        browser.new_page(viewport={"width": 1200, "height": 1400}),
+        [],
+    )
+    page.context.set_offline(True)
+    for event in ("console", "pageerror", "dialog", "request"):
+        page.on(event, lambda what: seen.append(getattr(what, "url", None) or str(what)))
+    page.goto(address)
+    page.wait_for_selector("body[data-ready]")
+    shown = page.locator("#edges tbody tr:visible td:first-child")
+    assert page.locator("#trouble").inner_text().endswith("rows <repeat>")
+    assert page.locator("#trouble").bounding_box()["y"] < page.locator("#network").bounding_box()["y"]
+    labels = {"".join(text.split()) for text in page.locator("#network .textpoint").all_text_contents()}
+    assert {"".join(name.split()) for name in NAMES if len(name) <= 28} <= labels
+    assert not page.locator("body img, svg a, body b").count()
+
+    click_between(page, 4, 5)
+    page.wait_for_selector("#pair:text-is('x and x times noise')")
+    x, y, colour = page.evaluate("[scatter.data[0].x, scatter.data[0].y, scatter.data[0].marker.color]")
+    assert np.mean(np.sign(np.multiply(x, y)) == np.sign(colour)) > 0.75
+    page.locator("#edges td", has_text="$x^2$").click()
+    assert page.locator("#pair").inner_text() == f"{NAMES[2]} and {NAMES[3]}"
+    assert page.locator("#scatter .ytitle").text_content() == NAMES[3]
+
+    page.get_by_role("button", name="weight").click()
+    by_weight = [edge.source for edge in sorted(graph.edges_, key=lambda edge: -edge.weight)]
+    assert shown.all_inner_texts() == by_weight
+    page.get_by_role("button", name="weight").click()
+    assert shown.all_inner_texts() == by_weight[::-1]
+
+    page.locator("#confidence").fill("0.99")
+    assert page.locator("#status").inner_text() == "2 of 3 edges" and shown.count() == 2
+    page.get_by_role("button", name="Show all").click()
+    page.locator("#search").fill("ONERROR")
+    assert shown.all_inner_texts() == NAMES[:1]
+    page.locator("#search").fill("absent")
+    assert "No column" in page.locator("#status").inner_text()
+    page.get_by_role("button", name="Show all").click()
+    click_between(page, 4)
+    page.wait_for_selector("#status:text-is('1 column, with 1 of 3 edges')")
+
+    width = np.ptp(view(page)[0])
+    page.mouse.wheel(0, -300)
+    for _ in range(100):
+        if np.ptp(view(page)[0]) < width:
+            break
+        page.wait_for_timeout(100)
+    assert np.ptp(view(page)[0]) < width
+    assert seen == [address]
+
+
+def test_the_edges_can_be_read_without_scripts(browser, tmp_path):
+    (graph, address), page = report(tmp_path), browser.new_context(java_script_enabled=False).new_page()
+    page.goto(address)
+    assert page.locator("#edges td:first-child").all_inner_texts() == [edge.source for edge in graph.edges_]
+    assert not page.locator("#search").is_visible()
