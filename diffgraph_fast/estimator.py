@@ -359,7 +359,9 @@ class DiffusionGraph(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(vars(DiffusionGraph()) | state)
         if "_inner_model" in state:  # fitted by 7b76ea2, which kept only some rows
-            kept = [vars(self).pop(name) for name in ("_inner_model", "_columns", "_kept_rows", "_kept_data")]
+            kept = [
+                self.__dict__.pop(name) for name in ("_inner_model", "_columns", "_kept_rows", "_kept_data")
+            ]
             self._fitted = Fitted(kept[0], kept[1], kept[2], kept[3], self._is_ranked())
             self._sample = Sample.of(self._fitted.rows, None, None, shows_shapes=False)
             self._confirmation = self._confirmation and self._confirmation.listed()

@@ -116,7 +116,7 @@ class Regressions:
             used = (
                 np.ones((ends.shape[1], rows), np.float32)
                 if seen is None
-                else seen[ends].all(axis=0).astype(np.float32)
+                else (seen[ends[0]] & seen[ends[1]]).astype(np.float32)
             )
             count = np.maximum(used.sum(axis=1, dtype=float), 1)
             scores, residuals = self.scores[ends] * used, self.residuals[ends] * used

@@ -95,9 +95,22 @@ def _draw_nodes(
             ax.text(x, y, text, ha="center", va="center", size=size, color=INK, bbox=box, **style)
         return
     diameter = float(np.clip(0.5 * spacing.min(), 1.2, 12))
-    ax.scatter(*points.T, s=diameter**2, c=colours, edgecolors="#52606d", linewidths=diameter / 20, zorder=3)
+    ax.scatter(
+        points[:, 0],
+        points[:, 1],
+        s=diameter**2,
+        c=colours,
+        edgecolors="#52606d",
+        linewidths=diameter / 20,
+        zorder=3,
+    )
     for (x, y), text in zip(points, texts, strict=True) if len(points) <= _MAX_LABELS else ():
-        above = {"xytext": (0, diameter / 2), "textcoords": "offset points", "ha": "center", "va": "bottom"}
+        above: dict[str, Any] = {
+            "xytext": (0, diameter / 2),
+            "textcoords": "offset points",
+            "ha": "center",
+            "va": "bottom",
+        }
         ax.annotate(
             text, (x, y), size=min(max(size, _SMALLEST_FONT), 9), color=INK, in_layout=False, **above, **style
         )

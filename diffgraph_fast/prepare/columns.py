@@ -64,7 +64,7 @@ def modelled_columns(X: Floats, varying: NDArray[np.intp], names: Sequence[str |
     complete = np.flatnonzero(~np.isnan(X).any(axis=1))
     # In a few complete rows, coarse columns can be collinear by chance too.
     if len(complete) >= max(len(names) + _SPARE_ROWS, len(X) / 2):
-        part = X[np.ix_(complete, distinct)]
+        part = X[np.ix_(complete, np.array(distinct))]
         if (np.ptp(part, axis=0) > 0).all():
             _check_not_collinear(part, [names[column] for column in distinct])
     return varying[np.concatenate(ordered)]

@@ -38,7 +38,7 @@ def smooth_functions(column: Floats) -> Floats:
 class Covariates(NamedTuple):
     labels: Counts  # (n,): the label with the most levels, which is taken out by its means
     shared: Floats  # (k, n): the other regressors of all columns
-    own: NDArray[np.float32] | None = None  # (D, m, n): each column's, from its past
+    own: NDArray[np.floating] | None = None  # (D, m, n): each column's, from its past
     fitted_terms: float = 0.0  # those that went into `own`
     groups: Counts | None = None
     in_time_order: bool = False

@@ -19,6 +19,8 @@ _BEYOND_CHANCE = 1e-4
 _HARMFUL_AUTOCORRELATION, _CLEAR_AUTOCORRELATION = 0.25, 4.0
 # The share of two columns' variance that a label must explain, and the z-score that this would give them.
 _HARMFUL_SHARE, _HARMFUL_Z = 0.03, 1.5
+# A column with less of its variance left than this is a key of the sort.
+_LEAST_LEFT = 0.04
 _MAX_KEYS, _KEY_STEPS, _ROWS_PER_CODE = 8, 8, 3
 _SUBJECTS = r"subj(?:ect)?|participant|patient|person|respondent|individual|animal|mouse|donor|user|p?id"
 _BATCHES = r"batch|site|cent(?:er|re)|plate|lab|cohort|study|region|country|school|clinic|hospital|group|code"
@@ -42,8 +44,7 @@ def notice_transposed(rows: Rows) -> bool:
         if column.dtype.kind != "U" or len(set(head)) < 0.9 * len(head) or head[0][:1].isdigit():
             continue
         samples = np.mean([bool(_SAMPLE_NAME.fullmatch(str(name))) for name in rows.names[:_COLUMNS]]) > 0.8
-        if _SAMPLE_NAME.fullmatch(head[-1]) or _SUBJECT_NAME.fullmatch(str(heading)):
-            samples = False
+        samples &= not (_SAMPLE_NAME.fullmatch(head[-1]) or _SUBJECT_NAME.fullmatch(str(heading)))
         scores = standardised(normal_scores(rows.values[:_RUN_ROWS, :_COLUMNS]), 0)
         alike = dim >= 4 and np.median(scores.T @ scores) > 0.9 * len(scores)
         if _VARIABLE_HEADING.fullmatch(str(heading)) or samples or alike:
@@ -75,7 +76,7 @@ def notice_dependence(rows: Rows, values: Floats, remedies: Remedies) -> None:
     keys = [smooth_functions(key) for key in _sort_keys(rows.values[picked])]
     covariates = covariates._replace(shared=np.vstack([covariates.shared, *keys]))
     left = (covariates if shifting is None else covariates._replace(labels=shifting)).column_residuals(scores)
-    left[:, standardised(left, 0).T.dot(np.nan_to_num(scores)).diagonal() < 0.2 * len(left)] = 0
+    left[:, np.nansum(left**2, axis=0) < _LEAST_LEFT * np.nansum(scores**2, axis=0)] = 0
     if len(found := _autocorrelated(left, either_way and not keys)) >= 2:
         notice(
             f"rows are not independent: neighbouring rows are autocorrelated in "

@@ -89,3 +89,8 @@ def standardised(values: NDArray, axis: int = -1) -> NDArray:
     centred = (centred - centred.sum(axis, keepdims=True) / count) * seen
     spread = np.sqrt(np.square(centred).sum(axis, keepdims=True) / count)
     return centred / np.where(spread > 0, spread, 1)
+
+
+def occupied_rows(values: Floats) -> NDArray[np.bool_]:
+    """Which rows are not all gaps."""
+    return np.asarray(~np.isnan(values).all(axis=1))

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ..helpers.checks import MIN_ROWS
 from ..helpers.trouble import InputError, Terms
 from .covariates import Covariates, covariates_of
-from .marginals import Floats, are_lumpy, bounded, normal_scores, standardised
+from .marginals import Floats, are_lumpy, bounded, normal_scores, occupied_rows, standardised
 from .past import Past
 from .rows import Remedies, Rows, gaps_in
 from .shares import check_shares, log_ratios, with_common_level
@@ -54,7 +54,7 @@ def _conditioned(values: Floats, rows: Rows, remedies: Remedies) -> tuple[Floats
 
 
 def _check_freedom(values: Floats, covariates: Covariates, past: Past | None) -> None:
-    usable = ~np.isnan(values).all(axis=1)
+    usable = occupied_rows(values)
     if (
         free := usable.sum() - max(covariates.at(usable).terms, 0) - (past.lags + 6 if past else 0)
     ) < MIN_ROWS:

@@ -45,8 +45,8 @@ def _unpacked(X: Any) -> Source:
     if hasattr(X, "var_names") and hasattr(X, "obs"):
         if X.X is None:
             raise InputError("the AnnData has no X", "put the layer that you want there")
-        others = {str(name): as_column(X.obs[name]) for name in X.obs.columns}
-        return Source(_dense(X.X[:] if X.isbacked else X.X), _distinct(X.var_names), {**others})
+        others: dict[Name, NDArray] = {str(name): as_column(X.obs[name]) for name in X.obs.columns}
+        return Source(_dense(X.X[:] if X.isbacked else X.X), _distinct(X.var_names), others)
     index = getattr(X, "index", None)
     if hasattr(X, "columns") and getattr(index, "nlevels", 0) == 1 and type(index).__name__ != "RangeIndex":
         return Source(X, None, {X.index.name or "index": as_column(index)})
@@ -88,10 +88,12 @@ def _transposed(source: Source) -> Source:
 
 def _without(source: Source, wanted: Sequence[Name]) -> Source:
     is_frame, others = hasattr(source.matrix, "columns"), dict(source.others)
-    matrix = source.matrix if is_frame else np.asarray(source.matrix)
+    matrix: Any = source.matrix if is_frame else np.asarray(source.matrix)
     if len(matrix.shape) != 2:
         raise InputError("adjust and group name the columns of a table, and X is not one")
-    names = list(matrix.columns) if is_frame else source.names or [f"x{k}" for k in range(matrix.shape[1])]
+    names: list[Name] = list(
+        matrix.columns if is_frame else source.names or [f"x{k}" for k in range(matrix.shape[1])]
+    )
     taken = set()
     for name in wanted:
         if name in names:

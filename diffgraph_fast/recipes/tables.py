@@ -19,7 +19,7 @@ from ..models.compact import CompactScore
 from ..models.subset import ColumnSubset
 from ..prepare.columns import modelled_columns, varying_columns
 from ..prepare.covariates import Covariates
-from ..prepare.marginals import Floats, normal_scores
+from ..prepare.marginals import Floats, normal_scores, occupied_rows
 from ..prepare.remedies import remedied
 from ..prepare.review import review_remedied, reviewed
 from ..prepare.rows import Prepared, Remedies, Rows, check_enough
@@ -41,7 +41,7 @@ def prepare(
     if checks:
         rows = reviewed(rows, remedies)
     values, covariates = remedied(rows, remedies, rng)
-    if not (usable := ~np.isnan(values).all(axis=1)).all():
+    if not (usable := occupied_rows(values)).all():
         rows, values, covariates = (
             check_enough(rows.at(usable)),
             values[usable],

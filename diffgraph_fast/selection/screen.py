@@ -64,7 +64,7 @@ class Screen:
 
     @functools.cached_property
     def marginal_pairs(self) -> list[Pair]:
-        """Each column's best partners with nothing given. Two near copies leave no residual to show theirs."""
+        """Each column's best partners with nothing given. Near copies leave no residual to show theirs."""
         functions, everything = self._features.basis[:, : self._sizes[-1]], torch.ones_like(self._changed)
         pairs, _ = strongest_partners(
             functions, self._sizes, self._level**2, _PARTNERS, everything, self._pairs[:0]

@@ -40,7 +40,7 @@ def asked_for(frame: Frame, converted: Converted, role: Role, missing: Sequence[
 
 def unasked(left_out: list[tuple[Converted, Role]], missing: Sequence[str]) -> list[tuple[str, NDArray]]:
     """Those that could be labels, for the checks of a fit."""
-    found = []
+    found: list[tuple[str, NDArray]] = []
     for converted, role in left_out:
         is_short = all(len(str(cell)) <= LONGEST_LABEL for cell in converted.column.cells[:SAMPLE_ROWS])
         if len(found) < MAX_UNASKED and role in (Role.TEXT, Role.IDENTIFIER, Role.ANNOTATION) and is_short:

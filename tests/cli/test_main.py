@@ -76,7 +76,7 @@ def test_a_warning_is_one_line_and_shows_once(monkeypatch, capsys):
 
 
 def test_doctor_gives_its_status(monkeypatch):
-    monkeypatch.setattr(doctor, "run", lambda: 3)
+    monkeypatch.setattr(doctor, "run", lambda report: 3)
     assert main(["doctor"]) == 3
 
 

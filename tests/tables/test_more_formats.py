@@ -105,7 +105,7 @@ def test_annotations_are_not_variables_and_links_are_not_followed(tmp_path):
 @pytest.mark.parametrize(
     ("content", "name"),
     [
-        (gzip.compress(b"X\n\0\0\0\3\0\4"), "R's own format"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4", mtime=0), "R's own format"),
         (b"ARROW1\0\0", "Feather"),
         (b"SQLite format 3\0", "SQLite"),
         (b"\0" * 12 + b"\xc2\xea\x81\x60", "SAS"),

@@ -15,6 +15,7 @@ from pathlib import Path
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia.compiler import get_ptxas
 
 from diffgraph_fast.kernels.finish import finished
 from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Tweedie
@@ -103,9 +104,8 @@ def sweep(backend):
 def spills(binary):
     if "amdgcn" in binary.asm:
         return int(re.search(r"\.vgpr_spill_count:\s+(\d+)", binary.asm["amdgcn"])[1])
-    folder = Path(triton.__file__).parent / "backends" / "nvidia" / "bin"
     architecture = re.search(r"\.target (\w+)", binary.asm["ptx"])[1]
-    assembler = max(folder.glob("ptxas*")) if binary.metadata.target.arch >= 100 else folder / "ptxas"
+    assembler = get_ptxas(binary.metadata.target.arch).path
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "kernel.ptx").write_text(binary.asm["ptx"])
         command = [assembler, "-v", f"--gpu-name={architecture}", "kernel.ptx"]
