@@ -2,23 +2,22 @@
 
 A row shows those only up to a common level. Given the rest of the row, that level is normal with a mean and
 variance that follow from the precision matrix, so a draw of it gives rows with the distribution of the
-abundances themselves. Of the precision matrices that fit the shares, the sparsest is taken.
+abundances themselves. Of the precision matrices that fit the shares, a sparse one is taken.
 """
 
 import numpy as np
 
 from ..helpers.trouble import InputError, Terms
 from .columns import listed
-from .marginals import Floats
+from .completion import sparse_precision
+from .marginals import Floats, standardised
 from .sources import Name
 
 _MIN_PARTS, _SWEEPS = 4, 25
-# With more columns than these allow, the level is a weighted mean, whose error falls as 1 / D.
-_ROWS_PER_PART, _MAX_PARTS = 3, 500
-# In standard errors: the size beyond which an entry is taken for an edge, lowered by degrees.
-_CUTS = np.geomspace(8, 2.5, 60)
-# The search has local optima, so it runs from as many starts as make this many entries.
-_ENTRIES, _MAX_STARTS = 2**16, 64
+# Draws that ignore the links weaken them. So some more sweeps use the links found so far.
+_REFITS, _LINKED_SWEEPS = 4, 6
+# Above this width no links are fitted. The level is a weighted mean, whose error falls as 1 / D.
+_MAX_PARTS = 500
 
 
 def check_shares(values: Floats, names: list[Name]) -> None:
@@ -29,6 +28,11 @@ def check_shares(values: Floats, names: list[Name]) -> None:
         raise InputError(f"shares cannot be negative, as some are in {listed(names, negative)}", remedy)
     if (parts := (values > 0).any(axis=0).sum()) < _MIN_PARTS:
         raise InputError(f"{parts} shares do not identify a graph", f"at least {_MIN_PARTS} are needed")
+    filled = values[values.sum(axis=1) > 0]
+    if not len(filled) or np.allclose(
+        filled / filled.sum(axis=1, keepdims=True), filled[0] / filled[0].sum(), atol=0
+    ):
+        raise InputError("every row has the same shares, so there is no graph to find")
 
 
 def _as_counts(shares: Floats) -> Floats | None:
@@ -44,33 +48,55 @@ def _as_counts(shares: Floats) -> Floats | None:
     return None
 
 
+def _redrawn(
+    logs: Floats, prior: Floats, spread: Floats, counts: Floats, limit: float | None, rng: np.random.Generator
+) -> Floats:
+    """One step of Metropolis and Hastings. Zeros lie under `limit` or, without one, counts are Poisson."""
+    drawn, zero = prior + spread * rng.standard_normal(logs.shape), counts == 0
+    if limit is not None:
+        return np.where(zero & (drawn < limit), drawn, logs)
+    # A zero is proposed by the prior, and a count by its likelihood.
+    drawn[~zero] = np.log(rng.gamma(counts[~zero]))
+    gain = np.where(
+        zero, np.exp(logs) - np.exp(drawn), ((logs - prior) ** 2 - (drawn - prior) ** 2) / 2 / spread**2
+    )
+    return np.where(-rng.standard_exponential(logs.shape) < gain, drawn, logs)
+
+
 def _log_rates(shares: Floats, rng: np.random.Generator) -> Floats:
     """A zero is a rate too small to show. Each is drawn, with its row's depth, so that depth leaves no trace.
 
-    Counts are Poisson, and other zeros lie under the smallest share. The prior is log-normal in each column.
+    Counts are Poisson, and other zeros lie under the smallest share. The prior is log-normal.
     """
-    counts, zero = _as_counts(shares), shares == 0
-    if counts is None and not zero.any():
+    counts, limit = _as_counts(shares), None
+    if counts is not None:
+        logs = np.log(counts + 0.5)
+    elif shares.all():
         return np.log(shares)
-    limit = np.log(shares[~zero].min())
-    logs = np.log(np.where(zero, np.exp(limit) / 2, shares) if counts is None else counts + 0.5)
+    else:
+        counts, limit = shares, np.log(least := shares[shares > 0].min())
+        logs = np.log(np.maximum(shares, least / 2))
     level = np.log(np.exp(logs).sum(axis=1, keepdims=True))
     for _ in range(_SWEEPS):
         centre, spread = (logs - level).mean(axis=0), (logs - level).std(axis=0).clip(min=0.05)
         weights = spread**-2
         level = ((logs - centre) @ weights + rng.standard_normal(len(logs)) * weights.sum() ** 0.5)[:, None]
         level /= weights.sum()
-        prior = level + centre
-        drawn = prior + spread * rng.standard_normal(logs.shape)
-        if counts is None:
-            taken = zero & (drawn < limit)
-        else:
-            # Metropolis and Hastings: a zero is proposed by the prior, and a count by its likelihood.
-            drawn[~zero] = np.log(rng.gamma(counts[~zero]))
-            gain = ((logs - prior) ** 2 - (drawn - prior) ** 2) * (weights / 2)
-            taken = -rng.standard_exponential(logs.shape) < np.where(zero, np.exp(logs) - np.exp(drawn), gain)
-        logs = np.where(taken, drawn, logs)
+        logs = _redrawn(logs, level + centre, spread, counts, limit, rng)
+    links = None
+    for _ in range(_REFITS if logs.shape[1] <= _MAX_PARTS else 0):
+        links = sparse_precision(_doubly_centred(logs), rng, links)
+        precision = links - np.outer(*[links.sum(axis=1)] * 2) / links.sum()
+        for column in np.tile(np.arange(len(precision)), _LINKED_SWEEPS):
+            own, pull = precision[column, column], logs @ precision[column]
+            prior = logs[:, column] - (pull - pull.mean()) / own
+            logs[:, column] = _redrawn(logs[:, column], prior, own**-0.5, counts[:, column], limit, rng)
     return logs
+
+
+def _doubly_centred(logs: Floats) -> Floats:
+    centred = logs - logs.mean(axis=0)
+    return np.asarray(centred - centred.mean(axis=1, keepdims=True))
 
 
 def log_ratios(values: Floats, rng: np.random.Generator) -> Floats:
@@ -81,35 +107,19 @@ def log_ratios(values: Floats, rng: np.random.Generator) -> Floats:
     return result
 
 
-def _sparsest_completion(covariance: Floats, rows: int, start: Floats, rng: np.random.Generator) -> Floats:
-    """The u for which the ratios' precision plus ``u u'`` has the fewest entries that chance cannot give."""
-    dim = len(covariance)
-    precision = (
-        np.linalg.pinv(covariance + covariance.trace() / dim**2, hermitian=True) - 1 / covariance.trace()
-    )
-    errors = np.sqrt(np.outer(*[precision.diagonal().clip(min=1e-12)] * 2) / (rows - dim))
-    u = start * rng.normal(1, 0.7, (min(max(_ENTRIES // dim**2, 1), _MAX_STARTS), dim))
-    u[0], inverse = start, (1 - np.eye(dim)) / errors
-    for cut in _CUTS:
-        squares = np.square((precision + u[:, None] * u[..., None]) * inverse)
-        weights = np.square(inverse / (1 + squares / cut**2))
-        u = (u - ((weights * precision) @ u[..., None] / (weights @ u[..., None] ** 2 + 1e-300))[..., 0]) / 2
-    best = u[np.argmin((squares / (squares + _CUTS[-1] ** 2)).sum(axis=(1, 2)))]
-    return np.asarray(best * np.sign(best.sum()))
-
-
 def with_common_level(ratios: Floats, rng: np.random.Generator) -> Floats:
     parts = ~np.isnan(ratios).all(axis=0)
     rows = ~np.isnan(ratios[:, parts]).any(axis=1)
-    centred = ratios[np.ix_(rows, parts)]
-    centred -= centred.mean(axis=0)
-    centred -= centred.mean(axis=1, keepdims=True)
+    centred = _doubly_centred(ratios[np.ix_(rows, parts)])
     (count, dim), variances = centred.shape, centred.var(axis=0).clip(min=1e-12)
-    u = 1 / variances / np.sqrt((1 / variances).sum())
-    if dim <= min(count // _ROWS_PER_PART, _MAX_PARTS):
-        fitted = _sparsest_completion(centred.T @ centred / count, count, u, rng)
-        # A level that is far less certain than any column is not identified.
-        u = fitted if fitted.sum() ** 2 * variances.mean() > 0.1 else u
+    weights = 1 / variances
+    if dim <= _MAX_PARTS:
+        weights = sparse_precision(centred, rng).sum(axis=1)
+    noise = rng.standard_normal(count)
+    if count > 2 * dim:
+        # Its chance correlations with the columns would add to their own.
+        noise = standardised(noise - centred @ np.linalg.lstsq(centred, noise, rcond=1e-9)[0])
+    level = noise / np.sqrt(weights.sum()) - centred @ weights / weights.sum()
     result = np.full(ratios.shape, np.nan)
-    result[np.ix_(rows, parts)] = centred + ((rng.standard_normal(count) - centred @ u) / u.sum())[:, None]
+    result[np.ix_(rows, parts)] = centred + level[:, None]
     return result

@@ -33,11 +33,13 @@ def leftover_dependence(
     neighbours: list[tuple[int, ...]],
     columns: list[int],
     lumpy: list[bool],
+    free_share: float,
 ) -> float:
     """A z-score for how well `columns` are predicted by the others, beyond their neighbours.
 
-    `scores` and `residuals` are (D, n), with a mean square of 1. This pools each column's score test
-    for a ridge regression. In a wide table, even samples of the columns stand for all.
+    `scores` and `residuals` are (D, n), with a mean square of 1 and `free_share` of their rows' freedom. This
+    pools each column's score test for a ridge regression.
+    In a wide table, even samples of the columns stand for all.
     """
     dim, count = scores.shape
     checked, others = (
@@ -66,17 +68,19 @@ def leftover_dependence(
             }
         )
         observed = (np.sum(fit[rest] ** 2) - _MISFIT * left.diagonal()[siblings].sum()) * (
-            count - 1 - len(given)
+            count * free_share - 1 - len(given)
         )
         total += float((observed - left.trace()) / (math.sqrt(2 * np.sum(left**2)) + 1e-6))
     return total / math.sqrt(max(len(checked), 1))
 
 
-def is_pervasive(residuals: Tensor) -> bool:
+def is_pervasive(residuals: Tensor, free_share: float) -> bool:
     """Whether most pairs of `residuals`, (D, n), are correlated. A sparse graph's missing edges are few."""
     dim, count = residuals.shape
     sample = residuals[:: -(-dim // _MAX_PREDICTORS)]
-    return float((sample @ sample.T / count).square().median()) > max(_PERVASIVE / count, _MISFIT / 2)
+    return float((sample @ sample.T / count).square().median()) > max(
+        _PERVASIVE / max(count * free_share, 1), _MISFIT / 2
+    )
 
 
 def leading_axes(scores: NDArray[np.float32]) -> NDArray[np.float32]:

@@ -45,7 +45,7 @@ class Features:
         self.seen = None if seen.all() else torch.from_numpy(seen.astype(np.float32, order="C"))
         self.is_adjusted, self._seen_share = covariates is not None, float(seen.mean())
         # The share of any rows' degrees of freedom that the covariates leave.
-        self._free_share = 1.0 if covariates is None else max(1 - covariates.terms / self.rows, 0.0)
+        self.free_share = 1.0 if covariates is None else max(1 - covariates.terms / self.rows, 0.0)
         self.terms = min(max(round(self.rows**0.3), 2), _MAX_TERMS)
         self.max_given = min(self.rows // _ROWS_PER_ADDITIVE_TERM, _MAX_ADDITIVE_TERMS)
         self.basis = torch.from_numpy(np.zeros((self.dim, self.terms, self.rows), dtype=np.float32))
@@ -82,7 +82,7 @@ class Features:
 
         They are each column's functions, and then products: the last of the first list times the second.
         """
-        rows = int(self.rows * self._free_share * self._seen_share ** (2 + (count + 1) // 2))
+        rows = int(self.rows * self.free_share * self._seen_share ** (2 + (count + 1) // 2))
         terms = min(
             max(min(rows // _ROWS_PER_ADDITIVE_TERM, _MAX_ADDITIVE_TERMS) // max(count, 1), 1), self.terms
         )
@@ -150,7 +150,7 @@ class Features:
             )
         if part is not None:
             parts.append(left.new_ones(len(left), 1, self.rows))
-        free = self._free_share * (self.rows if part is None else part.rows.sum(dim=1)) - int(part is None)
+        free = self.free_share * (self.rows if part is None else part.rows.sum(dim=1)) - int(part is None)
         if not parts:
             return left.view(shape), left.new_full((len(left),), max(float(free), 1))
         design = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)

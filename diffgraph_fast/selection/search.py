@@ -118,6 +118,7 @@ class _Search:
             given,
             columns,
             self.features.lumpy.tolist(),
+            self.features.free_share,
         )
         return leftover > _LEFTOVER_LIMIT
 
@@ -211,7 +212,9 @@ class _Search:
         pairs = sorted(set(pairs or self.screen.pairs(self.own_neighbours(), edges, advance)) - set(edges))
         cut = self.cut(self.evidence(pairs).values())
         self.settle(pairs, cut, adding=True, waves=1)
-        if self.background is None and is_pervasive(self.screen.residuals(self.own_neighbours())):
+        if self.background is None and is_pervasive(
+            self.screen.residuals(self.own_neighbours()), self.features.free_share
+        ):
             return False
         edges = self.edges()
         if self.background is None:

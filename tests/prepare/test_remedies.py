@@ -7,6 +7,7 @@ import diffgraph_fast as dg
 from benchmarks import awkward, families
 from benchmarks.remedies import SPOILED
 from diffgraph_fast.metrics import hamming_distance
+from diffgraph_fast.prepare.completion import sparse_precision
 from diffgraph_fast.prepare.covariates import Covariates
 from diffgraph_fast.selection.features import Features
 from diffgraph_fast.selection.independence import evidence_for
@@ -147,3 +148,26 @@ def test_remedies_that_cannot_work_are_refused(options, message):
 def test_images_take_no_remedy():
     with pytest.raises(ValueError, match="for tables"):
         dg.DiffusionGraph(time_series=True).fit(np.zeros((20, 1, 3, 3)))
+
+
+@pytest.mark.parametrize(("dim", "link", "chain"), [(8, 0.85, False), (10, 0.6, True), (40, 0.6, True)])
+def test_the_precision_is_recovered_from_ratios_alone(dim, link, chain):
+    rng = np.random.default_rng(dim)
+    X, truth = awkward.linear(20_000, dim, rng, link, chain)
+    X = (X - X.mean(axis=0)) * rng.uniform(0.7, 1.3, dim)
+    found, whole = sparse_precision(X - X.mean(axis=1, keepdims=True), rng), np.linalg.inv(np.cov(X.T))
+    found, whole = (each / np.sqrt(np.outer(*[each.diagonal()] * 2)) for each in (found, whole))
+    assert np.count_nonzero(found[~truth]) <= dim + 2
+    np.testing.assert_allclose(found, whole, atol=0.03)
+
+
+def test_rows_with_the_same_shares_are_refused():
+    with pytest.raises(ValueError, match="same shares"):
+        dg.DiffusionGraph(compositional=True).fit(np.outer(np.arange(1, 31), np.arange(1, 7)))
+
+
+def test_few_visits_of_many_columns_are_not_taken_for_a_common_factor():
+    rng = np.random.default_rng(0)
+    X, truth = awkward.linear(150, 60, rng, 0.7)
+    graph = dg.DiffusionGraph(group="subject", n_anchors=8, random_state=0).fit(awkward.visits(X, rng, 4))
+    assert dg.metrics.hamming_distance(truth, graph.adjacency_) <= 2
