@@ -84,6 +84,8 @@ def describe_edges(
         varies = (rows.turning > 0) | weightless | (is_learnt & (signs == 0))
         # Between coarse columns, even a linear link bends.
         shares *= varies | is_learnt | (is_curved & ~sample.lumpy[pairs].any(axis=1))
+        # The model's penalty can flatten a weak link that the rows show to turn.
+        shares = np.maximum(shares, varies * rows.bends**2 / (rows.bends**2 + rows.weights**2 + 1e-12))
         signs = np.where(varies, 0, np.sign(rows.weights))
     reach = stdtrit(rows.freedom, 0.975) * rows.errors
     columns = (

@@ -33,7 +33,14 @@ def describe_nodes(edges: Sequence[Edge], names: Sequence[str | int]) -> list[No
     number, network = {name: position for position, name in enumerate(names)}, networkx.Graph()
     for edge in edges:
         network.add_edge(number[edge.source], number[edge.target], weight=edge._pull, size=abs(edge.weight))
-    groups = networkx.community.louvain_communities(network, seed=0) if edges else []
+    # Partial correlations are thin within a close group, so a link also counts its paths of two steps.
+    totals = dict(network.degree(weight="weight"))
+    for i, j, link in network.edges(data=True):
+        few, many = sorted((network[i], network[j]), key=len)
+        link["bond"] = link["weight"] + sum(
+            few[k]["weight"] * many[k]["weight"] / totals[k] for k in few if k in many
+        )
+    groups = networkx.community.louvain_communities(network, "bond", seed=0) if edges else []
     groups.sort(key=lambda group: (-len(group), min(group)))
     community = {node: rank for rank, group in enumerate(groups) for node in group}
     degrees, strengths = dict(network.degree), dict(network.degree(weight="size"))

@@ -11,24 +11,29 @@ DIFFERENCE_HEADINGS = ("source", "target", "differs in", "q-value")
 _NOTEBOOK_EDGES = 10
 
 
+def _two_places(value: float) -> str:
+    """Never "-0.00"."""
+    return f"{round(value, 2) + 0.0:.2f}"
+
+
 def edge_cells(edge: Any) -> tuple[str, ...]:
     """The values under `EDGE_HEADINGS`."""
     return (
         visible(edge.source),
         visible(edge.target),
-        f"{edge.score:.2f}",
+        _two_places(edge.score),
         SIGNS[edge.sign],
         f"{edge.nonlinearity:.2f}",
         "-" if edge.confidence is None else f"{edge.confidence:.3f}",
-        f"{edge.weight:.2f}",
-        f"{edge.weight_low:.2f} to {edge.weight_high:.2f}",
+        _two_places(edge.weight),
+        f"{_two_places(edge.weight_low)} to {_two_places(edge.weight_high)}",
     )
 
 
 def difference_cells(difference: Any) -> tuple[str, ...]:
     """The values under `DIFFERENCE_HEADINGS`, and then the two weights."""
     source, target, first, second, q_value, kind = difference
-    return visible(source), visible(target), kind, f"{q_value:.2g}", f"{first:.2f}", f"{second:.2f}"
+    return visible(source), visible(target), kind, f"{q_value:.2g}", _two_places(first), _two_places(second)
 
 
 def summary(graph: Any) -> str:

@@ -7,8 +7,11 @@ const network = byId("network");
 const table = byId("edges");
 const rows = [...table.tBodies[0].rows];
 const linked = data.names.map((_, node) => node).filter((node) => data.degrees[node]);
-const state = { matches: null, shown: [], chosen: 0 };
+// Laying out thousands of rows would make every change slow.
+const PAGE_ROWS = 300;
+const state = { matches: null, shown: [], chosen: 0, order: rows.map((_, edge) => edge), listed: PAGE_ROWS };
 const MAX_LABELS = 120;
+const MAX_MARKERS = 600;
 const WIDTH_STEPS = 6;
 const CONFIG = { displayModeBar: false, responsive: true, showTips: false };
 const FONT = { family: "system-ui, sans-serif", color: "#1f2933" };
@@ -42,6 +45,16 @@ function pixelsPerUnit() {
   return network.clientWidth / (right - left);
 }
 
+// Each marker is an element of its own, which is slow. These dots are short strokes of one path for each colour.
+function specks(diameter) {
+  const length = 0.5 / pixelsPerUnit();
+  return [...new Set(linked.map((node) => data.colours[node]))].map((color) => {
+    const { x, y } = positions(linked.filter((node) => data.colours[node] === color));
+    const strokes = { x: x.flatMap((at) => [at, at + length, null]), y: y.flatMap((at) => [at, at, null]) };
+    return { mode: "lines", ...strokes, line: { color, width: diameter, simplify: false }, hoverinfo: "skip" };
+  });
+}
+
 function traces() {
   const { xaxis, yaxis } = network.layout;
   const inside = (value, [low, high]) => value >= low && value <= high;
@@ -62,12 +75,14 @@ function traces() {
   const named = [inView, matches, []].find((nodes) => nodes.length <= MAX_LABELS);
   const described = (node) =>
     `${brief(data.names[node])}<br>${counted(data.degrees[node], "edge")}, strength ${data.strengths[node]}`;
-  const dots = { size: diameter, color: linked.map((node) => data.colours[node]), line: { color: "#52606d", width: diameter / 20 } };
+  const marked = [linked, inView, []].find((nodes) => nodes.length <= MAX_MARKERS);
+  const dots = { size: diameter, color: marked.map((node) => data.colours[node]), line: { color: "#52606d", width: diameter / 20 } };
   const rings = { size: diameter + 8, symbol: "circle-open", color: "#1f2933", line: { width: 2 } };
   return [
     lines(state.shown.filter((edge) => edge === state.chosen), "#f7d070", widest + 7, 1),
     ...edges,
-    { mode: "markers", ...positions(linked), marker: dots, hovertext: linked.map(described), hoverinfo: "text" },
+    ...(marked === linked ? [] : specks(diameter)),
+    { mode: "markers", ...positions(marked), marker: dots, hovertext: marked.map(described), hoverinfo: "text" },
     { mode: "markers", ...positions(matches), marker: rings, hoverinfo: "skip" },
     {
       mode: "markers+text",
@@ -103,6 +118,14 @@ function frame(nodes) {
   return redraw();
 }
 
+function list() {
+  const shown = new Set(state.shown);
+  const passing = state.order.filter((edge) => shown.has(edge));
+  table.tBodies[0].replaceChildren(...passing.slice(0, state.listed).map((edge) => rows[edge]));
+  byId("more").hidden = passing.length <= state.listed;
+  byId("more").textContent = `List the other ${counted(passing.length - state.listed, "edge")}`;
+}
+
 function filter() {
   const query = byId("search").value.trim().toLowerCase();
   const least = Number(byId("confidence").value);
@@ -114,7 +137,8 @@ function filter() {
     (ends, edge) => data.confidences[edge] >= least && (!query || ends.some((node) => state.matches.has(node))),
   );
   state.shown = passes.flatMap((passed, edge) => (passed ? [edge] : []));
-  rows.forEach((row, edge) => (row.hidden = !passes[edge]));
+  state.listed = PAGE_ROWS;
+  list();
   byId("least").textContent = least.toFixed(3);
   byId("status").textContent =
     query && !nodes.length
@@ -200,8 +224,9 @@ function sortBy(heading) {
   heading.setAttribute("aria-sort", falling ? "descending" : "ascending");
   const collator = new Intl.Collator("en", { numeric: true });
   const compare = numeric ? (a, b) => parseFloat(a) - parseFloat(b) : collator.compare;
-  const keyed = rows.map((row) => [text(row), row]).sort(([a], [b]) => (falling ? compare(b, a) : compare(a, b)));
-  table.tBodies[0].replaceChildren(...keyed.map(([, row]) => row));
+  const keys = rows.map(text);
+  state.order.sort((a, b) => (falling ? compare(keys[b], keys[a]) : compare(keys[a], keys[b])) || a - b);
+  list();
 }
 
 async function start() {
@@ -229,6 +254,10 @@ async function start() {
   slider.parentElement.hidden = slider.min === "1";
   slider.addEventListener("input", () => (filter(), redraw()));
   byId("search").addEventListener("input", search);
+  byId("more").addEventListener("click", () => {
+    state.listed = Infinity;
+    list();
+  });
   byId("reset").addEventListener("click", () => {
     byId("search").value = "";
     slider.value = slider.min;

@@ -107,6 +107,7 @@ def _graph(findings: Findings, pictures: Sequence[Picture]) -> str:
             "h2", "Edges" if len(rows) <= _MAX_ROWS else f"The first {_MAX_ROWS:,} edges (edges.csv has all)"
         )
         + _table("edges", headings, rows)
+        + '<button id="more" type="button" hidden></button>'
         + _definitions({term: text for term, text in _MEANINGS.items() if term in headings})
     )
 

@@ -30,7 +30,8 @@ def usable_rows(values: Floats, names: Sequence[str], keep: bool, notes: list[st
     cause = f"{'missing or infinite' if np.isinf(values).any() else 'missing'} values in {culprits}"
     if keep:
         notes.append(
-            f"kept the {n_rows - n_complete:,} of {n_rows:,} rows with {cause} (--gaps drop leaves them out)"
+            f"read all {n_rows:,} rows, of which {n_rows - n_complete:,} have {cause} "
+            "(--gaps drop leaves those out)"
         )
         return np.ones(n_rows, dtype=bool)
     if n_complete < max(MIN_ROWS, min(MIN_SURVIVING_ROWS, n_rows / 2)):

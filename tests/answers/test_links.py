@@ -149,3 +149,12 @@ def test_a_half_keeps_subjects_and_stretches_whole():
     assert sorted(np.bincount(half % 20, minlength=20)) == [0] * 10 + [10] * 10
     half = half_of(200, plain._replace(in_time_order=True), rng)
     assert len(half) == 100 and (np.diff(half) > 0).all() and (np.diff(half) > 1).sum() <= 5
+
+
+def test_the_big_five_are_five_communities(data_folder):
+    table = dg.tables.read_table(data_folder / "bfi.csv", exclude=["gender", "education", "age"], gaps="keep")
+    graph = dg.DiffusionGraph(missing="use", random_state=0).fit(table)
+    assert graph.n_samples_ == 2800
+    assert len({(node.name[0], node.community) for node in graph.nodes()}) == 5
+    assert len({node.community for node in graph.nodes()}) == 5
+    assert all(edge.sign for edge in graph.edges_[:30])

@@ -5,6 +5,8 @@ import shutil
 import numpy as np
 import pytest
 
+import diffgraph_fast as dg
+from benchmarks.families import wide_tree
 from diffgraph_fast.output.report import write_report
 from tests.fitted import findings, fitted
 
@@ -16,6 +18,7 @@ NAMES = [
     "x",
     "x times noise",
 ]
+SETTINGS = {"table": "<i>.csv", "version": "0", "seed": 0, "backend": "cpu", "reading": {}}
 
 
 @pytest.fixture(scope="module")
@@ -31,9 +34,8 @@ def report(folder):
     graph = fitted(NAMES)
     graph.edges_[-1] = last = graph.edges_[-1]._replace(confidence=0.96)
     last.weight = last.weight_low = last.weight_high = 0.0
-    settings = {"table": "<i>.csv", "version": "0", "seed": 0, "backend": "cpu", "reading": {}}
     found = findings(graph, trouble=["rows <repeat>"], notes=["left out a column"])
-    write_report(found, folder / "report.html", settings | {"estimator": graph.get_params()}, [])
+    write_report(found, folder / "report.html", SETTINGS | {"estimator": graph.get_params()}, [])
     return graph, (folder / "report.html").as_uri()
 
 
@@ -99,6 +101,20 @@ def test_exploring(browser, tmp_path):
         page.wait_for_timeout(100)
     assert np.ptp(view(page)[0]) < width
     assert seen == [address]
+
+
+def test_a_long_table_is_listed_in_part_and_sorted_whole(browser, tmp_path):
+    graph = dg.DiffusionGraph(n_anchors=4, levels=[4], random_state=0).fit(wide_tree(400, 0, 330)[0])
+    write_report(findings(graph), tmp_path / "report.html", SETTINGS | {"estimator": graph.get_params()}, [])
+    page = browser.new_page()
+    page.goto((tmp_path / "report.html").as_uri())
+    page.wait_for_selector("body[data-ready]")
+    scores = page.locator("#edges td:nth-child(3)")
+    assert scores.count() == 300
+    page.get_by_role("button", name="score").dblclick()
+    assert scores.first.inner_text() == f"{graph.edges_[-1].score:.2f}"
+    page.get_by_role("button", name=f"the other {len(graph.edges_) - 300} edges").click()
+    assert scores.count() == len(graph.edges_)
 
 
 def test_the_edges_can_be_read_without_scripts(browser, tmp_path):
