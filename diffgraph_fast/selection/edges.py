@@ -1,7 +1,7 @@
 """What is reported about each edge."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 WEIGHT_FIELDS = ("weight", "weight_low", "weight_high")
 
@@ -41,3 +41,8 @@ class Edge(_Fields):
     weight = weight_low = weight_high = math.nan
     # How strongly it binds its ends, for communities and pictures. A link can be strong with no weight.
     _pull = 1.0
+
+    def _replace(self, **changes: Any) -> "Edge":  # type: ignore[misc]
+        edge = super()._replace(**changes)
+        edge.__dict__.update(self.__dict__)
+        return edge

@@ -1,5 +1,6 @@
 """Read AnnData's h5ad and Matrix Market files, and take columns from data frames."""
 
+import io
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffgraph_fast.helpers.extras import require
+from diffgraph_fast.tables.decoding import decode
 from diffgraph_fast.tables.frames import Cells, Frame, name_columns
 from diffgraph_fast.tables.limits import check_bytes, check_counts
 from diffgraph_fast.tables.messages import TableError, one_line
@@ -43,10 +45,11 @@ def _dense_columns(matrix: Any) -> list[Cells]:
 def read_matrix_market(path: Path, notes: list[str]) -> Frame:
     from scipy.io import mminfo, mmread
 
+    content = decode(path.read_bytes(), None, []).lstrip().encode()
     try:
-        rows, columns, entries, *_ = mminfo(path)
+        rows, columns, entries, *_ = mminfo(io.BytesIO(content))
         check_counts(rows=rows, columns=columns, cells=max(rows * columns, entries))
-        contents = _dense_columns(mmread(path))
+        contents = _dense_columns(mmread(io.BytesIO(content)))
     except TableError:
         raise
     except (ValueError, OverflowError, RuntimeError) as error:

@@ -26,7 +26,8 @@ SIGNATURES = {
     "SPSS": rb"\$FL[23]@",
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "h5ad": rb"\x89HDF",
-    "Matrix Market": rb"(?i:%%MatrixMarket)",
+    # An editor may have added a byte-order mark, or saved it as UTF-16.
+    "Matrix Market": rb"[\s\0\xbb-\xff]*(?i:" + b"\0*".join(bytes([c]) for c in b"%%MatrixMarket") + b")",
 }
 UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an xls or password-protected workbook: save it as plain xlsx or CSV",

@@ -183,7 +183,7 @@ def read_table(
         values, rows = values[usable], rows[usable]
     values[np.isinf(values)] = np.nan
 
-    others = [(name, asked_for(frame, *by_name[name], _as_texts(missing))) for name in apart]
+    others = [(name, asked_for(frame, *by_name[name], _as_texts(missing), notes)) for name in apart]
     taken = {*names, *apart}
     others += unasked([each for name, each in by_name.items() if name not in taken], _as_texts(missing))
     aligned = tuple((name, column[rows]) for name, column in others)

@@ -32,8 +32,7 @@ def browser():
 
 def report(folder):
     graph = fitted(NAMES)
-    graph.edges_[-1] = last = graph.edges_[-1]._replace(confidence=0.96)
-    last.weight = last.weight_low = last.weight_high = 0.0
+    graph.edges_[-1] = graph.edges_[-1]._replace(confidence=0.96)
     found = findings(graph, trouble=["rows <repeat>"], notes=["left out a column"])
     write_report(found, folder / "report.html", SETTINGS | {"estimator": graph.get_params()}, [])
     return graph, (folder / "report.html").as_uri()

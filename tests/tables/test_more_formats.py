@@ -158,3 +158,18 @@ def test_columns_set_aside_stay_with_their_rows(read):
     assert table.others[0][1].tolist() == ["s6", "s3", "s2", "s1", "s0"] and table.lines == [8, 5, 4, 3, 2]
     table = read("\n".join(lines), time_series=True, gaps="keep", aside=["4"])
     assert table.others[0][1].tolist() == [f"s{k}" for k in range(7, -1, -1)] and np.isnan(table.values[2, 0])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+def test_matrix_market_as_an_editor_saves_it(encoding, read):
+    text = "%%MatrixMarket matrix coordinate integer general\r\n3 2 2\r\n1 2 7\r\n3 1 4\r\n"
+    assert read(text.encode(encoding)).values.tolist() == [[0, 7], [0, 0], [4, 0]]
+
+
+def test_labels_that_look_alike_are_one_or_get_a_note(read):
+    sites = ["K\u00f6ln", "Ko\u0308ln", "Oslo", "\uff2fslo", "oslo."]
+    table = read(
+        "site,a,b\n" + "".join(f"{site},{k}.5,{k * k}\n" for k, site in enumerate(sites)), aside=["site"]
+    )
+    assert table.others[0][1].tolist() == ["K\u00f6ln", "K\u00f6ln", "Oslo", "Oslo", "oslo."]
+    assert "'Oslo' and 'oslo.' in 'site' as different" in table.notes[-1]
