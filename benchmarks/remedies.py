@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 import diffgraph_fast as dg
 from benchmarks import awkward, families
@@ -61,6 +62,7 @@ def errors(table: Any, truth: np.ndarray, **options: Any) -> str:
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", dg.DataWarning)
         found = dg.DiffusionGraph(random_state=0, **options).fit(table).adjacency_
+    found = found.toarray() if issparse(found) else found
     return f"{(truth & ~found).sum() // 2}+{(found & ~truth).sum() // 2}" + "*" * len(notes)
 
 

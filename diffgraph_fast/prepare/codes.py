@@ -13,7 +13,7 @@ _USUAL_CODE = re.compile(r"-[1789]|-?(?:9*[789]|9{2,}6|7{2,}|8{2,}|9{2,}\.9+)|-1
 # The gap to the other values, over their range: for a usual code that repeats, for any value that does, and
 # for a usual code in a single cell.
 _USUAL_GAP, _ANY_GAP, _LONE_GAP = 0.5, 4.0, 10.0
-_REPEATS = 3
+_REPEATS, _CHANCE_SHARE = 3, 0.01
 _MAX_ROWS = 20_000
 
 
@@ -45,6 +45,12 @@ def notice_codes(values: Floats, names: list[Name]) -> bool:
                 sample[:, column], code
             ):
                 found.setdefault(code, []).append(int(column))
+    # Among many sparse counts, some column's largest looks like a code by chance.
+    found = {
+        code: columns
+        for code, columns in found.items()
+        if code < 0 or len(columns) > _CHANCE_SHARE * len(names) or np.mean(sample[:, columns] == 0) < 0.5
+    }
     for code, columns in sorted(found.items(), key=lambda item: -len(item[1]))[:3]:
         flag = f"--missing={code:.10g}"
         notice(

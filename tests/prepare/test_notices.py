@@ -111,7 +111,8 @@ def test_discrete_rows_may_repeat_and_be_zero(kind, dim, told):
 
 
 def test_wide_sparse_counts_get_no_note(told):
-    assert told(families.sparse_counts(100, 0, 3000)[0]) == ([], 100)
+    for seed in range(3):
+        assert told(families.sparse_counts(100, seed, 5000)[0]) == ([], 100)
 
 
 @pytest.mark.parametrize("name", ["industrials_returns_2019.csv", "bfi.csv", "sachs_observational.csv"])
