@@ -12,6 +12,7 @@ import pytest
 
 # Bytes that a block may have. Triton itself compares only when it loads a binary onto a device.
 SHARED_MEMORY = {
+    "sm_75": 64 * 1024,
     "sm_80": 163 * 1024,
     "sm_89": 99 * 1024,
     "sm_90": 227 * 1024,
@@ -42,7 +43,9 @@ def test_every_variant_compiles_for_every_target(tmp_path):
     assert run.returncode == 0, run.stderr
     report = json.loads(run.stdout)
     for target, limit in SHARED_MEMORY.items():
-        assert Counter(binary["name"] for binary in report[target]) == VARIANTS, target
+        # Before sm_80, no kernel reads bfloat16.
+        expected = VARIANTS | {"fused_step": 2} if target == "sm_75" else VARIANTS
+        assert Counter(binary["name"] for binary in report[target]) == expected, target
         for binary in report[target]:
             where, instructions = (target, binary["name"]), binary["instructions"]
             assert binary["shared"] <= limit, where
