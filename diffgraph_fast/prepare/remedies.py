@@ -16,6 +16,10 @@ _CLEAR_MISFIT = 16.3
 # Spreads are fitted too, where a regressor has this many rows and they plainly differ.
 _ROWS_PER_SPREAD, _CLEAR_SPREADS, _LEAST_SPREAD = 30, 4.0, 0.3
 _NOTHING_LEFT = 1e-5
+_FEWER_LABELS = Terms(
+    "check that the labels in adjust and group repeat, or condition on less",
+    "check that the labels in --adjust and --group repeat, or condition on less",
+)
 
 
 def remedied(rows: Rows, remedies: Remedies, rng: np.random.Generator) -> tuple[Floats, Covariates | None]:
@@ -61,10 +65,7 @@ def _check_freedom(values: Floats, covariates: Covariates, past: Past | None) ->
         raise InputError(
             f"conditioning leaves the worth of {max(free, 0):.0f} of {len(values):,} rows, "
             f"and {MIN_ROWS} are needed",
-            Terms(
-                "check that the labels in adjust and group repeat, or condition on less",
-                "check that the labels in --adjust and --group repeat, or condition on less",
-            ),
+            _FEWER_LABELS if covariates.terms else "a time series needs more rows",
         )
 
 

@@ -171,3 +171,9 @@ def test_few_visits_of_many_columns_are_not_taken_for_a_common_factor():
     X, truth = awkward.linear(150, 60, rng, 0.7)
     graph = dg.DiffusionGraph(group="subject", n_anchors=8, random_state=0).fit(awkward.visits(X, rng, 4))
     assert dg.metrics.hamming_distance(truth, graph.adjacency_) <= 2
+
+
+def test_masked_cells_are_gaps():
+    X = dg.datasets.gaussian_pairs(100, 4)[0]
+    with pytest.raises(ValueError, match="NaN, in columns 2"):
+        dg.DiffusionGraph().fit(np.ma.masked_equal(X, X[5, 2]))

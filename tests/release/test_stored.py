@@ -125,6 +125,18 @@ def test_a_pickled_estimator():
     assert graph.fit(pd.read_csv(STORED / "table.csv")).adjacency_[0, 1]
 
 
+def test_a_pickled_estimator_with_gaps_and_a_remedy():
+    folder = STORED.with_name("v2")
+    graph, record = (
+        pickle.loads((folder / "estimator.pickle").read_bytes()),
+        json.loads((folder / "pickles.json").read_text()),
+    )
+    assert_same_edges(graph.reselect(), record["edges"])
+    assert [edge.weight for edge in graph.edges_] == pytest.approx(record["weights"], abs=1e-5)
+    assert relative_error(graph.edge_values(pd.DataFrame(record["rows"])), record["values"]) < 1e-3
+    assert graph.stability(2)[0, 1] == 1 and not dg.compare(graph, graph)
+
+
 def test_a_pickled_estimator_of_images():
     graph = unpickled("image-estimator")
     assert_same_edges(graph.reselect(), expected("image edges"))
