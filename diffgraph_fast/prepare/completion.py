@@ -64,7 +64,7 @@ class _Search:
         covariance = (1 + share) * cho_solve((root, False), np.eye(self.dim)) - 1 / total
         return _Fit(precision, loss, covariance, seen - covariance)
 
-    def fitted(self, fit: _Fit, free: Entries) -> tuple[_Fit, Floats]:
+    def fitted(self, fit: _Fit, free: Entries) -> tuple[_Fit, NDArray]:
         """The best fit in the `free` entries, and the inverse of their information."""
         for _ in range(_SCORING_STEPS):
             inverse, step = np.linalg.inv(_information(fit, free, free)), np.zeros(fit.precision.shape)

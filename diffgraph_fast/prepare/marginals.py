@@ -82,13 +82,15 @@ def bounded(scores: NDArray) -> NDArray:
 
 
 def standardised(values: NDArray, axis: int = -1) -> NDArray:
-    """With a mean of 0 and a mean square of 1 where there are values, and 0 in the gaps."""
+    """With a mean of 0 and a mean square of 1 where there are values. Gaps and constants become 0."""
     seen = ~np.isnan(values)
     count = np.maximum(seen.sum(axis, keepdims=True), 1).astype(values.dtype)
     centred = np.where(seen, values, 0)
-    centred = (centred - centred.sum(axis, keepdims=True) / count) * seen
+    mean = centred.sum(axis, keepdims=True) / count
+    centred = (centred - mean) * seen
     spread = np.sqrt(np.square(centred).sum(axis, keepdims=True) / count)
-    return centred / np.where(spread > 0, spread, 1)
+    # Rounding leaves a constant some spread, as it does the even functions of a balanced binary column.
+    return centred / np.where(spread > np.finfo(values.dtype).eps ** 0.7 * np.abs(mean), spread, np.inf)
 
 
 def occupied_rows(values: Floats) -> NDArray[np.bool_]:

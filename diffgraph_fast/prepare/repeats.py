@@ -35,7 +35,7 @@ def without_repeats(values: Floats) -> NDArray[np.bool_]:
         return everything
     distinct, half = values[firsts], values.shape[1] // 2
     near = min(np.mean(~_firsts(part)) for part in (distinct[:, :half], distinct[:, half:]))
-    if near >= min(_NEAR_SHARE, np.mean(~firsts)) or len(distinct) < 1 / _NEAR_SHARE:
+    if near >= min(_NEAR_SHARE, float(np.mean(~firsts))) or len(distinct) < 1 / _NEAR_SHARE:
         return everything
     notice(
         f"left out {(~firsts).sum():,} of {len(values):,} rows as repeats of earlier ones, since repeated "

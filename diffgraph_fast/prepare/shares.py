@@ -115,7 +115,7 @@ def with_common_level(ratios: Floats, rng: np.random.Generator) -> Floats:
     weights = 1 / variances
     if dim <= _MAX_PARTS:
         weights = sparse_precision(centred, rng).sum(axis=1)
-    noise = rng.standard_normal(count)
+    noise: Floats = rng.standard_normal(size=(count,))
     if count > 2 * dim:
         # Its chance correlations with the columns would add to their own.
         noise = standardised(noise - centred @ np.linalg.lstsq(centred, noise, rcond=1e-9)[0])

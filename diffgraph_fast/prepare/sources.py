@@ -41,7 +41,7 @@ def _unpacked(X: Any) -> Source:
     if isinstance(X, torch.Tensor):
         return Source(X.detach().to("cpu", torch.promote_types(X.dtype, torch.float32)).numpy(), None, {})
     if isinstance(X, np.ma.MaskedArray):
-        return Source(X.astype(np.float64).filled(np.nan), None, {})
+        return Source(np.ma.filled(X.astype(np.float64), np.nan), None, {})
     if isinstance(X, Table):
         return Source(X.values, list(X.names), dict(X.others))
     if hasattr(X, "var_names") and hasattr(X, "obs"):

@@ -42,7 +42,7 @@ class Edge(_Fields):
     # How strongly it binds its ends, for communities and pictures. A link can be strong with no weight.
     _pull = 1.0
 
-    def _replace(self, **changes: Any) -> "Edge":  # type: ignore[misc]
+    def _replace(self, **changes: Any) -> "Edge":
         edge = super()._replace(**changes)
         edge.__dict__.update(self.__dict__)
         return edge

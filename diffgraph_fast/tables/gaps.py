@@ -20,7 +20,7 @@ def check_row_count(n_rows: int, needed: int) -> None:
 
 def usable_rows(values: Floats, names: Sequence[str], keep: bool, notes: list[str]) -> NDArray[np.bool_]:
     gaps = ~np.isfinite(values)
-    complete: NDArray[np.bool_] = ~gaps.any(axis=1)
+    complete = np.asarray(~gaps.any(axis=1))
     n_rows, n_complete = len(values), int(complete.sum())
     if n_complete == n_rows:
         return complete

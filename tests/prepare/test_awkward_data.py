@@ -122,3 +122,9 @@ def test_sachs_proteins(data_folder):
     X, consensus = read(data_folder, "sachs_observational.csv", "sachs_edges.csv")
     found = {frozenset(edge[:2]) for edge in dg.DiffusionGraph(random_state=0).fit(X).edges_}
     assert len(found & consensus) >= 7 and len(found - consensus) <= 2
+
+
+@pytest.mark.parametrize("rows", [200, 1000])
+def test_balanced_binary_columns_are_not_linked(rows):
+    X = np.random.default_rng(rows).permuted(np.tile(np.arange(rows)[:, None] % 2, 10), axis=0)
+    assert not dg.DiffusionGraph(random_state=0, n_anchors=8).fit(X).edges_
