@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from benchmarks import summary
+from diffgraph_fast.cli.whole_calls import clock
 from diffgraph_fast.estimator import default_device
 
 FIGURES = {}
@@ -41,16 +42,41 @@ def timed(benchmark, device, size):
         if device.type == "cuda":
             torch.cuda.synchronize(device)
 
-    def run(name, work, units=1.0, rounds=5):
+    def run(name, work, units=1.0, rounds=5, before=lambda: None):
         def finished():
             result = work()
             synchronise()
             return result
 
-        result = benchmark.pedantic(finished, setup=synchronise, rounds=size(rounds, 1))
+        def setup():
+            before()
+            synchronise()
+
+        result = benchmark.pedantic(finished, setup=setup, rounds=size(rounds, 1))
         if benchmark.stats:
             FIGURES[name] = benchmark.stats["min"] / units
         return result
+
+    return run
+
+
+@pytest.fixture
+def timed_beside_matmul(timed, device, size):
+    """As `timed`, and the share of torch.mm's FLOP rate. The two take turns, since speed wanders."""
+    side = size(8192 if device.type == "cuda" else 2048, 64)
+    matrix = torch.randn(side, side, device=device)
+
+    def run(name, work, units, flops_each):
+        seconds = []
+
+        def multiply():
+            start = clock(device)
+            matrix @ matrix
+            seconds.append(clock(device) - start)
+
+        timed(name, work, units, before=multiply)
+        if name in FIGURES:
+            FIGURES[f"share of torch.mm, {name}"] = flops_each / FIGURES[name] * min(seconds) / (2 * side**3)
 
     return run
 

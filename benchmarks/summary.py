@@ -29,8 +29,8 @@ def _against_tuned(model: str) -> Callable[[Figures], float]:
 
 def _traced(pick: Callable[[list[float]], float]) -> Callable[[Figures], float]:
     def ratio(figures: Figures) -> float:
-        seconds = [value for name, value in figures.items() if name.startswith("traced ")]
-        return figures["matmul"] / pick(seconds or [figures["traced"]])
+        shares = [value for name, value in figures.items() if name.startswith("share of torch.mm, traced")]
+        return pick(shares or [figures["traced"]])
 
     return ratio
 
@@ -41,7 +41,7 @@ def _literal_run(figures: Figures) -> float:
 
 # What is compared, its target, and how to compute it.
 RATIOS: list[tuple[str, str, Callable[[Figures], float]]] = [
-    ("Paper's network: FLOP rate over that of torch.mm", "0.8", _ratio("matmul", "paper flop")),
+    ("Paper's network: FLOP rate over that of torch.mm", "0.9", lambda f: f["share of torch.mm, paper ours"]),
     ("Paper's network, the same work, against tuned", "1.2", _against_tuned("paper")),
     ("Paper's network, the same work, against literal", "6", _ratio("paper literal", "paper ours")),
     ("The same on the general path, against literal", "", _ratio("paper literal", "paper general")),
@@ -64,7 +64,7 @@ RATIOS: list[tuple[str, str, Callable[[Figures], float]]] = [
     ),
     *(
         (f"Traced MLPs: {name} FLOP rate over that of torch.mm", "0.7", _traced(pick))
-        for name, pick in (("lowest", max), ("highest", min))
+        for name, pick in (("lowest", min), ("highest", max))
     ),
     ("Two threads against one", "1.7", _ratio("threads 1 ours", "threads 2 ours")),
     ("The same for torch.mm", "", _ratio("threads 1 matmul", "threads 2 matmul")),

@@ -9,13 +9,6 @@ from diffgraph_fast.kernels.registry import get_backend
 from tests.exact import relative_error
 
 
-def test_matrix_multiply_rate(timed, device, size):
-    side = size(8192 if device.type == "cuda" else 2048, 64)
-    matrix = torch.randn(side, side, device=device)
-    assert relative_error((matrix @ matrix)[:4], matrix[:4].double() @ matrix.double()) < 1e-5
-    timed("matmul", lambda: matrix @ matrix, 2 * side**3, rounds=15)
-
-
 @pytest.mark.parametrize("which", ["ours", "eager"])
 def test_step(which, timed, device, size):
     backend, rows = get_backend("auto", device), size(2**20 if device.type == "cuda" else 8192, 1024)

@@ -23,7 +23,7 @@ def flops_that_depend_on_x(model, anchors):
 
 @pytest.mark.parametrize("width", [128, 256, 512])
 @pytest.mark.parametrize("style", STYLES)
-def test_traced_mlps(style, width, timed, figures, device, size):
+def test_traced_mlps(style, width, timed_beside_matmul, device, size):
     if device.type != "cpu" or (size(False, True) and width > 128):
         pytest.skip("models are fused on a CPU, and one tiny width is enough")
     torch.manual_seed(width)
@@ -33,8 +33,8 @@ def test_traced_mlps(style, width, timed, figures, device, size):
     )
     fused, plain = run(anchors[:4]), run(anchors[:4], backend="reference")
     assert fused.fused and relative_error(fused.mean, plain.mean) < 1e-3
-    flops = flops_that_depend_on_x(model, anchors) * len(anchors) * fused.n_trajectories * 9
-    timed(f"traced {style} {width}", lambda: run(anchors), flops, rounds=3)
+    calls, flops = len(anchors) * fused.n_trajectories * 9, flops_that_depend_on_x(model, anchors)
+    timed_beside_matmul(f"traced {style} {width}", lambda: run(anchors), calls, flops)
 
 
 @pytest.mark.parametrize("dim", [20, 784])

@@ -1,5 +1,7 @@
 """Whole runs, against the literal and tuned baselines. Each result is checked before it is timed."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -57,11 +59,10 @@ def time_the_same_work(name, hessians, model, timed, device, size):
 
 
 @pytest.mark.parametrize("name", ["paper", "pairwise", "both"])
-def test_same_work_ours(name, models, timed, figures, device, size):
+def test_same_work_ours(name, models, timed, timed_beside_matmul, device, size):
     assert name != "both" or models[name].mlp is not None
-    time_the_same_work(f"{name} ours", ours(models[name]), models[name], timed, device, size)
-    if name == "paper" and "paper ours" in figures:
-        figures["paper flop"] = figures["paper ours"] / PAPER_FLOPS
+    timer = partial(timed_beside_matmul, flops_each=PAPER_FLOPS) if name == "paper" else timed
+    time_the_same_work(f"{name} ours", ours(models[name]), models[name], timer, device, size)
 
 
 @pytest.mark.parametrize("batch", [4096, 16384])

@@ -6,8 +6,14 @@
 namespace {
 
 // These two keep a NaN in `a`.
+#if defined(__GNUC__) && defined(__AVX2__) && DG_WIDTH == 8
+// GCC would compare and blend, which takes three times as long.
+DG_INLINE Float larger(Float a, Float b) { return _mm256_max_ps(b, a); }
+DG_INLINE Float lesser(Float a, Float b) { return _mm256_min_ps(b, a); }
+#else
 DG_INLINE Float larger(Float a, Float b) { return b > a ? b : a; }
 DG_INLINE Float lesser(Float a, Float b) { return b < a ? b : a; }
+#endif
 DG_INLINE Float magnitude(Float x) { return Lanes::as_float(Lanes::as_bits(x) & 0x7FFFFFFFu); }
 
 // Adding this rounds to an integer, and leaves that integer in the low bits.
@@ -17,8 +23,9 @@ DG_INLINE Float exponential(Float x) {
     x = lesser(larger(x, splat(-80.0f)), splat(80.0f));
     const Float rounded = x * 1.4426950409f + kRounder;
     const Float r = x - (rounded - kRounder) * 0.6931471806f;
-    const Float series =
-        1.0f + r * (1.0f + r * (0.5f + r * (1.0f / 6 + r * (1.0f / 24 + r * (1.0f / 120 + r * (1.0f / 720))))));
+    // Estrin's scheme: the chain of dependent operations, not their number, sets an activation's time.
+    const Float q = r * r, high = (1.0f / 24 + r * (1.0f / 120)) + q * (1.0f / 720);
+    const Float series = ((1.0f + r) + q * (0.5f + r * (1.0f / 6))) + (q * q) * high;
     return series * Lanes::as_float((Lanes::as_bits(rounded) + 127u) << 23);
 }
 
@@ -50,9 +57,9 @@ DG_INLINE Float sigmoid(Float x) { return reciprocal(1.0f + exponential(-x)); }
 // Abramowitz and Stegun, 26.2.17.
 DG_INLINE Float normal_cdf(Float x) {
     const Float t = reciprocal(1.0f + 0.2316419f * magnitude(x));
-    const Float series =
-        t * (0.319381530f + t * (-0.356563782f + t * (1.781477937f + t * (-1.821255978f + t * 1.330274429f))));
-    const Float tail = exponential(-0.5f * x * x) * 0.3989422804f * series;
+    const Float q = t * t, high = (1.781477937f - t * 1.821255978f) + q * 1.330274429f;
+    const Float series = (0.319381530f - t * 0.356563782f) + q * high;
+    const Float tail = exponential(-0.5f * x * x) * (0.3989422804f * t * series);
     return x > 0.0f ? 1.0f - tail : tail;
 }
 

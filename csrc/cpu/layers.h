@@ -44,13 +44,20 @@ void pack_linear(const float* weight, int64_t outputs, int64_t inputs, float* pa
     });
 }
 
+template <int Rows, class Function>
+DG_INLINE void map_rows(const DgOp& op, int64_t first, Panel panel, Function function) {
+    Float values[2 * Rows];
+    DG_UNROLL
+    for (int k = 0; k < 2 * Rows; ++k) values[k] = function(panel.read(op.source[first + k / 2], k % 2));
+    DG_UNROLL
+    for (int k = 0; k < 2 * Rows; ++k) store(panel.row(op.target + first) + k * kWidth, values[k]);
+}
+
+// An activation is a long chain of dependent operations. With no store between them, several can be interleaved.
 template <class Function>
 DG_INLINE void map_with(const DgOp op, Panel panel, Function function) {
-    for (int64_t i = 0; i < op.outputs; ++i) {
-        const DgOperand from = op.source[i];
-        DG_UNROLL
-        for (int v = 0; v < 2; ++v) store(panel.row(op.target + i) + v * kWidth, function(panel.read(from, v)));
-    }
+    for (int64_t i = 0; i + 1 < op.outputs; i += 2) map_rows<2>(op, i, panel, function);
+    if (op.outputs % 2) map_rows<1>(op, op.outputs - 1, panel, function);
 }
 
 void map(const DgOp& op, Panel panel) {
@@ -109,21 +116,26 @@ void norm(const DgOp op, Panel panel) {
     for (int64_t first = 0; first < op.outputs; first += op.group) {
         const DgOperand* from = op.source + first;
         float* target = panel.row(op.target + first);
-        Float mean[2] = {}, power[2] = {};
-        for (int64_t i = 0; op.function == DG_CENTRED && i < op.group; ++i)
-            for (int v = 0; v < 2; ++v) mean[v] += panel.read(from[i], v);
-        for (int v = 0; v < 2; ++v) mean[v] *= share;
+        // Sums of differences from the first operand give the variance in one pass, and lose little to rounding.
+        Float origin[2] = {}, mean[2] = {}, power[2] = {};
+        for (int v = 0; op.function == DG_CENTRED && v < 2; ++v) origin[v] = panel.read(from[0], v);
         for (int64_t i = 0; i < op.group; ++i) {
             const DgOperand own = from[i];
             for (int v = 0; v < 2; ++v) {
-                const Float centred = panel.read(own, v) - mean[v];
-                store(target + i * kPanel + v * kWidth, centred);
-                power[v] += centred * centred;
+                const Float value = panel.read(own, v) - origin[v];
+                store(target + i * kPanel + v * kWidth, value);
+                mean[v] += value;
+                power[v] += value * value;
             }
         }
-        for (int v = 0; v < 2; ++v) power[v] = 1.0f / Lanes::root(power[v] * share + op.constant);
+        Float factor[2], shift[2];
+        for (int v = 0; v < 2; ++v) {
+            mean[v] *= op.function == DG_CENTRED ? share : 0.0f;
+            factor[v] = 1.0f / Lanes::root(larger(power[v] * share - mean[v] * mean[v], Float{}) + op.constant);
+            shift[v] = mean[v] * factor[v];
+        }
         for (float* at = target; at < target + op.group * kPanel; at += kPanel)
-            for (int v = 0; v < 2; ++v) store(at + v * kWidth, load(at + v * kWidth) * power[v]);
+            for (int v = 0; v < 2; ++v) store(at + v * kWidth, load(at + v * kWidth) * factor[v] - shift[v]);
     }
 }
 

@@ -12,6 +12,7 @@ constexpr int kBlockRows = 6, kLinearRows = kWidth == 16 ? 12 : kBlockRows;
 template <int Rows, int Vectors>
 DG_INLINE void multiply_panel(Float (&sums)[Rows][Vectors], const float* left, int64_t row_stride,
                               int64_t depth_stride, const float* panel, int64_t depth) {
+    DG_UNROLL_FOUR
     for (int64_t k = 0; k < depth; ++k, left += depth_stride, panel += kPanel) {
         Float right[Vectors];
         DG_UNROLL
