@@ -29,10 +29,11 @@ from .helpers.extras import require
 from .helpers.storage import PathLike
 from .helpers.summary import notebook_summary
 from .helpers.text import column_names
+from .helpers.threads import one_pool
 from .kernels.registry import get_backend
 from .models.pairwise import has_energy
 from .prepare.marginals import Floats
-from .prepare.rows import Remedies, checked_rows, matching_rows
+from .prepare.rows import Remedies, Rows, checked_rows, matching_rows
 from .recipes import recipe_for
 from .recipes.fitted import Fitted
 from .recipes.tables import DENSE_COLUMNS, kept_sample, untested_pairs
@@ -213,6 +214,10 @@ class DiffusionGraph(BaseEstimator):
         device = self._device(X)
         remedies = Remedies.checked(self.adjust, self.group, self.time_series, self.compositional)
         rows = checked_rows(self, X, remedies, self.missing, self.transpose)
+        with one_pool(rows.values.size):
+            return self._fit(rows, remedies, device)
+
+    def _fit(self, rows: Rows, remedies: Remedies, device: torch.device) -> "DiffusionGraph":
         self.image_shape_ = rows.shape if len(rows.shape) > 1 else None
         recipe = recipe_for(self.image_shape_)
         levels = None if self.levels is None else checked_levels(Schedule.linear(), self.levels)

@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 
 from ..helpers.progress import progress_bar
+from ..helpers.threads import one_pool
 from ..prepare.covariates import Covariates, codes_of
 from ..selection.confirm import Confirmation, verdicts_of
 from ..selection.features import Features
@@ -45,7 +46,11 @@ def selection_shares(
     pool, tally = list(map(tuple, confirmation.pairs.tolist())), Counter[Pair]()
     dim, rows = sample.scores.shape
     varying = int((np.ptp(sample.scores, axis=1) > 0).sum())
-    with progress_bar(progress, count, "Subsamples", " fits") as bar, torch.autocast("cpu", enabled=False):
+    with (
+        progress_bar(progress, count, "Subsamples", " fits") as bar,
+        torch.autocast("cpu", enabled=False),
+        one_pool(dim * rows),
+    ):
         for _ in range(count):
             half = sample.at(half_of(rows, sample.covariates, rng), np.arange(dim))
             features = Features(half.table(), half.covariates)

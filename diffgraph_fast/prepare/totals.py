@@ -51,8 +51,9 @@ def notice_shares(values: Floats) -> bool:
 def _unit(column: Floats) -> float:
     """The last decimal place that the values use."""
     for places in range(7):
-        scaled = column * 10**places
-        if np.allclose(scaled, scaled.round(), rtol=1e-7, atol=1e-6):
+        # The first rows settle most tries.
+        scaled = (part * 10**places for part in (column[:_MIN_ROWS], column))
+        if all(np.allclose(part, part.round(), rtol=1e-7, atol=1e-6) for part in scaled):
             return 10.0**-places
     return 1e-6
 
