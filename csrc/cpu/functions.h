@@ -52,11 +52,11 @@ DG_INLINE Float sine(Float x) {
     return Lanes::as_float(Lanes::as_bits(value) ^ (Lanes::as_bits(rounded) << 31));
 }
 
-DG_INLINE Float sigmoid(Float x) { return reciprocal(1.0f + exponential(-x)); }
+DG_INLINE Float times_sigmoid(Float factor, Float x) { return quotient(factor, 1.0f + exponential(-x)); }
 
 // Abramowitz and Stegun, 26.2.17.
 DG_INLINE Float normal_cdf(Float x) {
-    const Float t = reciprocal(1.0f + 0.2316419f * magnitude(x));
+    const Float t = quotient(splat(1.0f), 1.0f + 0.2316419f * magnitude(x));
     const Float q = t * t, high = (1.781477937f - t * 1.821255978f) + q * 1.330274429f;
     const Float series = (0.319381530f - t * 0.356563782f) + q * high;
     const Float tail = exponential(-0.5f * x * x) * (0.3989422804f * t * series);
@@ -65,12 +65,12 @@ DG_INLINE Float normal_cdf(Float x) {
 
 DG_INLINE Float softplus(Float x) {
     const Float small = exponential(-magnitude(x));
-    return larger(x, Float{}) + log_ratio(small * reciprocal(2.0f + small));
+    return larger(x, Float{}) + log_ratio(quotient(small, 2.0f + small));
 }
 
 DG_INLINE Float mish(Float x) {
     const Float e = exponential(lesser(x, splat(20.0f))), n = e * (e + 2.0f);
-    return x * (n * reciprocal(n + 2.0f));
+    return quotient(x * n, n + 2.0f);
 }
 
 }  // namespace

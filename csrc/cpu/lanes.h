@@ -87,13 +87,13 @@ DG_INLINE Float inverse_root(Float value) {
     return 1.0f / Lanes::root(value);
 #endif
 }
-// For finite values other than zero.
-DG_INLINE Float reciprocal(Float value) {
+// For a finite `value` other than zero.
+DG_INLINE Float quotient(Float top, Float value) {
 #if defined(__AVX512F__) && DG_WIDTH == 16
     const Float guess = _mm512_maskz_rcp14_ps(0xFFFF, value);
-    return guess + guess * (1.0f - value * guess);
+    return top * (guess + guess * (1.0f - value * guess));
 #else
-    return 1.0f / value;
+    return top / value;
 #endif
 }
 DG_INLINE float lane_sum(Float value) {
