@@ -140,7 +140,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (weights, signs, local, comparisons, stability)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=3000)
     parser.add_argument("--runs", type=int, default=10)
     args = parser.parse_args()
     fit(families.tree(100, 0)[0])  # so that no timed fit is the first

@@ -69,7 +69,7 @@ def errors(table: Any, truth: np.ndarray, **options: Any) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=("gaps", "remedies"))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[2000, 2001, 2002])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[3000, 3001, 3002])
     parser.add_argument("--only", nargs="+", default=[""], help="the cases with one of these in their names")
     args = parser.parse_args()
     print("Missed + false edges for each seed, with a star for each note")
