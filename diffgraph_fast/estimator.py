@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from .answers.doubts import notice_doubtful_edges
 from .answers.links import describe_edges
 from .answers.local import LEVEL
 from .answers.nodes import Node, describe_nodes
@@ -257,7 +258,10 @@ class DiffusionGraph(BaseEstimator):
         self.stats_ = view.stats if wide else as_matrices(view.stats)
         self.scores_ = self._as_matrix(view.matrix(pair_scores(view, sharp=has_energy(model))))
         self.untested_ = self._matrix_of(untested_pairs(prepared, self._confirmation), True)
-        return self.reselect()
+        self.reselect()
+        if self.checks and remedies != Remedies():
+            notice_doubtful_edges(self.edges_)
+        return self
 
     def reselect(
         self,

@@ -177,3 +177,11 @@ def test_masked_cells_are_gaps():
     X = dg.datasets.gaussian_pairs(100, 4)[0]
     with pytest.raises(ValueError, match="NaN, in columns 2"):
         dg.DiffusionGraph().fit(np.ma.masked_equal(X, X[5, 2]))
+
+
+def test_edges_that_a_remedy_may_have_made_are_named():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((1500, 3))
+    X[:, 1:] = np.abs(X[:, :1]) + 0.4 * X[:, 1:]
+    with pytest.warns(dg.DataWarning, match=r"1 edge may be false.*\('v0', 'v1', 'v2'\)"):
+        dg.DiffusionGraph(group="subject", random_state=0).fit(awkward.visits(X, rng, 6))
