@@ -8,6 +8,7 @@ import torch
 from benchmarks import summary
 from diffgraph_fast.cli.whole_calls import clock
 from diffgraph_fast.estimator import default_device
+from tests.exact import relative_error
 
 FIGURES = {}
 
@@ -65,6 +66,7 @@ def timed_beside_matmul(timed, device, size):
     """As `timed`, and the share of torch.mm's FLOP rate. The two take turns, since speed wanders."""
     side = size(8192 if device.type == "cuda" else 2048, 64)
     matrix = torch.randn(side, side, device=device)
+    assert relative_error((matrix @ matrix)[:4], matrix[:4].double() @ matrix.double()) < 1e-5
 
     def run(name, work, units, flops_each):
         seconds = []
