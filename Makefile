@@ -31,3 +31,4 @@ types: .venv/install.stamp
 
 bench: .venv/install.stamp
 	$(BIN)/pytest benchmarks --benchmark-only
+	$(BIN)/python -m benchmarks.estimators

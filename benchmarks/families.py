@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from diffgraph_fast import datasets
-from diffgraph_fast.selection.pairs import sparse_symmetric
+from diffgraph_fast.engine.views import sparse_symmetric
 
 Array = NDArray[np.float64]
 Sample = tuple[Array, NDArray[np.bool_]]

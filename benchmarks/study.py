@@ -22,10 +22,10 @@ from benchmarks import study_report
 from benchmarks.families import DISCRETISERS, FAMILIES, NETWORKS, PAPER_FAMILIES, Sample, gaussian_network
 from benchmarks.glasso import glasso_ebic
 from benchmarks.peer import huge_graph
+from diffgraph_fast.engine.views import sparse_symmetric, symmetric
 from diffgraph_fast.helpers.atomic import atomic_path
 from diffgraph_fast.prepare.marginals import normal_scores
 from diffgraph_fast.selection.confirm import tested
-from diffgraph_fast.selection.pairs import sparse_symmetric, symmetric
 from diffgraph_fast.selection.search import Hints
 
 SIZES = (100, 200, 300, 400, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000)

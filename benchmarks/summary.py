@@ -1,4 +1,4 @@
-"""Turns one run's figures into its table of ratios and its pictures."""
+"""Turns one run's figures into its table of ratios and its picture."""
 
 import contextlib
 import platform
@@ -71,24 +71,6 @@ RATIOS: list[tuple[str, str, Callable[[Figures], float]]] = [
 ]
 
 
-def _error_figure(figures: Figures) -> Figure:
-    figure = Figure(figsize=(6.5, 4.2), layout="constrained")
-    ax = figure.subplots()
-    curves: dict[str, list[tuple[float, float]]] = {}
-    for name, error in figures.items():
-        if name.startswith("error "):
-            label = name.removeprefix("error ").rpartition(" ")[0]
-            curves.setdefault(label, []).append((figures[name.replace("error", "time", 1)], error))
-    fastest = min(seconds for points in curves.values() for seconds, _ in points)
-    for label, points in curves.items():
-        ax.loglog(
-            [seconds / fastest for seconds, _ in points], [error for _, error in points], "o-", label=label
-        )
-    ax.set(xlabel="time, relative to the fastest point", ylabel="relative error off the diagonal")
-    ax.legend()
-    return figure
-
-
 def _width_figure(figures: Figures) -> Figure:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     times, errors = figure.subplots(1, 2, sharex=True)
@@ -116,7 +98,7 @@ def processor() -> str:
 
 
 def write(figures: Figures, folder: Path) -> str:
-    """Write summary.md and the pictures, and return the text."""
+    """Write summary.md and the picture, and return the text."""
     lines = [processor(), "", "| Ratio | Measured | Target |", "|---|---|---|"]
     for title, target, compute in RATIOS:
         try:
@@ -128,11 +110,7 @@ def write(figures: Figures, folder: Path) -> str:
     folder.mkdir(parents=True, exist_ok=True)
     with atomic_path(folder / "summary.md") as temporary:
         temporary.write_text("\n".join(lines) + "\n")
-    for prefix, file, draw in (
-        ("error ", "error_against_time", _error_figure),
-        ("tree ", "beside_huge", _width_figure),
-    ):
-        if any(name.startswith(prefix) for name in figures):
-            with atomic_path(folder / f"{file}.png") as temporary:
-                draw(figures).savefig(temporary, dpi=90)
+    if any(name.startswith("tree ") for name in figures):
+        with atomic_path(folder / "beside_huge.png") as temporary:
+            _width_figure(figures).savefig(temporary, dpi=90)
     return "\n".join(lines)

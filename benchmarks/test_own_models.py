@@ -1,6 +1,5 @@
-"""Users' own models: traced MLPs against the matrix-multiply rate, and autograd against the sampler."""
+"""Users' own models: traced MLPs against the matrix-multiply rate."""
 
-import time
 from functools import partial
 
 import pytest
@@ -11,7 +10,7 @@ from benchmarks.mlps import STYLES
 from diffgraph_fast.engine.job import prepared
 from diffgraph_fast.engine.tracing.tracer import traced
 from diffgraph_fast.kernels.program import Kind
-from tests.exact import gaussian, off_diagonal, relative_error, two_gaussians
+from tests.exact import gaussian, relative_error
 
 
 def flops_that_depend_on_x(model, anchors):
@@ -35,35 +34,3 @@ def test_traced_mlps(style, width, timed_beside_matmul, device, size):
     assert fused.fused and relative_error(fused.mean, plain.mean) < 1e-3
     calls, flops = len(anchors) * fused.n_trajectories * 9, flops_that_depend_on_x(model, anchors)
     timed_beside_matmul(f"traced {style} {width}", lambda: run(anchors), calls, flops)
-
-
-@pytest.mark.parametrize("dim", [20, 784])
-@pytest.mark.parametrize("kind", ["exact", "trained"])
-def test_autograd_against_the_sampler(kind, dim, timed, figures, size, benchmark):
-    """The trained network learns the same mixture, so both are judged against the true Hessian."""
-    truth = two_gaussians(size(dim, 4), 0.25, (0.75, -0.3))
-    model = (
-        truth if kind == "exact" else dg.fit_score(truth.rows(size(20_000, 100)), "mlp", steps=size(1200, 5))
-    )
-    methods = {
-        "autograd": {"sampler": "autograd"},
-        "midpoint": {},
-        "midpoint x 16": {"n_trajectories": size(4096, 512)},
-    }
-    for level in (2, 30):
-        points = truth.noisy_rows(size(8192 // dim if dim < 100 else 4, 2), level, seed=1000)
-        exact = off_diagonal(truth.hessian(points, level))
-        for name, options in methods.items():
-            seconds, estimate = best_time(partial(dg.hessian_at, model, points, level, **options))
-            label = f"{kind}, D = {dim}, level {level}, {name}"
-            figures[f"{label}: relative error"] = relative_error(off_diagonal(estimate), exact)
-            figures[f"{label}: seconds"] = seconds
-    assert kind != "exact" or figures[f"exact, D = {dim}, level 30, autograd: relative error"] < 1e-3
-
-
-def best_time(work):
-    results = []
-    for _ in range(2):
-        start, result = time.perf_counter(), work()
-        results.append((time.perf_counter() - start, result))
-    return min(results, key=lambda timed: timed[0])

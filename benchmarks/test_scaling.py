@@ -1,4 +1,4 @@
-"""Growth in D, N2 and n; peak memory; error against time."""
+"""Growth in D, N2 and n, and peak memory."""
 
 import subprocess
 import sys
@@ -8,7 +8,6 @@ import pytest
 
 import diffgraph_fast as dg
 from benchmarks.peak_memory import chain_score, chain_stats
-from tests.exact import off_diagonal, relative_error, two_gaussians
 
 
 def time_the_chain(name, dim, anchors, trajectories, timed):
@@ -52,35 +51,3 @@ def test_peak_memory(job, timed, figures, size):
     )
     assert peak > 0
     figures[f"{name}: peak MiB"] = peak
-
-
-SAMPLERS = {
-    "the default": {},
-    "midpoint, no control": {"variance_reduction": False},
-    "DDPM, no control (the paper)": {"sampler": "ddpm", "variance_reduction": False},
-}
-
-
-@pytest.mark.parametrize("trajectories", [256, 1024, 5000])
-@pytest.mark.parametrize("label", SAMPLERS)
-def test_error_against_time(label, trajectories, timed, figures, device, size):
-    """The mean over four levels of the error on a mixture of two Gaussians, whose exact score is used."""
-    model, levels = two_gaussians(20, 0.25, (0.75, -0.3)), size((1, 10, 20, 30), (30,))
-    points = {level: model.noisy_rows(size(8, 1), level, seed=1000).to(device) for level in levels}
-
-    def run():
-        return [
-            dg.hessian_at(model, points[k], k, n_trajectories=trajectories, **SAMPLERS[label]) for k in levels
-        ]
-
-    errors = [
-        relative_error(off_diagonal(estimate), off_diagonal(model.hessian(points[level], level)))
-        for level, estimate in zip(levels, run(), strict=True)
-    ]
-    # With no control, each entry of H is off by about 1 / (sigma^2 sqrt(N2)).
-    exact = off_diagonal(model.hessian(points[30], 30))
-    assert errors[-1] < 1.5 / (
-        model.schedule.sigma[30] ** 2 * trajectories**0.5 * exact.square().mean().sqrt()
-    )
-    timed(f"time {label} {trajectories}", run, rounds=3)
-    figures[f"error {label} {trajectories}"] = sum(errors) / len(errors)

@@ -4,7 +4,7 @@ import functools
 import itertools
 import numbers
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
@@ -21,10 +21,11 @@ from .answers.nodes import Node, describe_nodes
 from .answers.sample import Sample
 from .answers.stability import selection_shares
 from .engine.caller import check_device
-from .engine.hessians import hessian_stats
-from .engine.job import checked_levels
-from .engine.sampler import Settings
+from .engine.job import Job
+from .engine.pilots import whole_statistics
+from .engine.settings import Options, Settings
 from .engine.stats import PairStats, Stats, as_matrices, widened
+from .engine.views import PairView, sparse_symmetric
 from .helpers.checks import check_choice, check_integer
 from .helpers.extras import require
 from .helpers.storage import PathLike
@@ -40,7 +41,6 @@ from .recipes.fitted import Fitted
 from .recipes.tables import DENSE_COLUMNS, kept_sample, untested_pairs
 from .schedule import Schedule
 from .selection.edges import WEIGHT_FIELDS, Edge
-from .selection.pairs import PairView, sparse_symmetric
 from .selection.rules import check_rule, pair_scores, select_graph
 from .tables import Table
 from .training.fit import trained
@@ -95,10 +95,9 @@ class DiffusionGraph(BaseEstimator):
         As for `fit_score`.
     n_anchors : int
         Rows at which the Hessian is sampled, if there are that many.
-    levels : sequence of int, optional
-        By default ten levels from 1 to 30. For images, a pilot run keeps those that stand highest above their
-        sampling error, and adds trajectories if that error would hide the edges.
-    sampler, variance_reduction, n_trajectories, backend, memory_limit, checkpoint, progress
+    levels : sequence of int or "auto", optional
+        By default ten levels from 1 to 30 for a table, and ``"auto"``, as in `hessian_stats`, for images.
+    sampler, variance_reduction, n_trajectories, tolerance, backend, memory_limit, checkpoint, progress
         As for `hessian_stats`. The checkpoint folder keeps the training state too.
     device : str or torch.device, optional
         By default that of `X` if it is a tensor, else a GPU if there is one.
@@ -156,10 +155,11 @@ class DiffusionGraph(BaseEstimator):
         checks: bool = True,
         steps: int | None = None,
         n_anchors: int = 128,
-        levels: Sequence[int] | None = None,
-        sampler: str = "midpoint",
+        levels: Sequence[int] | Literal["auto"] | None = None,
+        sampler: str = "auto",
         variance_reduction: bool = True,
         n_trajectories: int | None = None,
+        tolerance: float | None = None,
         backend: str = "auto",
         device: str | torch.device | None = None,
         memory_limit: int | None = None,
@@ -186,6 +186,7 @@ class DiffusionGraph(BaseEstimator):
         self.sampler = sampler
         self.variance_reduction = variance_reduction
         self.n_trajectories = n_trajectories
+        self.tolerance = tolerance
         self.backend = backend
         self.device = device
         self.memory_limit = memory_limit
@@ -221,9 +222,8 @@ class DiffusionGraph(BaseEstimator):
     def _fit(self, rows: Rows, remedies: Remedies, device: torch.device) -> "DiffusionGraph":
         self.image_shape_ = rows.shape if len(rows.shape) > 1 else None
         recipe = recipe_for(self.image_shape_)
-        levels = None if self.levels is None else checked_levels(Schedule.linear(), self.levels)
-        self._check_settings(self.n_features_in_, levels, device)
         self.seed_ = self._seed()
+        self._check_settings(device)
         rng = np.random.default_rng(self.seed_)
         common: dict[str, Any] = {"checkpoint": self.checkpoint, "progress": self.progress}
 
@@ -234,7 +234,8 @@ class DiffusionGraph(BaseEstimator):
         shuffled = rng.permutation(len(data))
         anchors = data[shuffled[: self.n_anchors]]
         tests = self.selection == "auto"
-        stats = recipe.sample(model, anchors, self.level, tests, self._sampling(levels=levels, **common))
+        options = self._sampling(levels=self.levels, needed_level=self.level, **common)
+        stats = recipe.sample(model, anchors, tests, options)
 
         self._sample = kept_sample(prepared, data, rng)
         self._confirmation = (
@@ -277,7 +278,7 @@ class DiffusionGraph(BaseEstimator):
         if selection == self.selection:
             level = self.level if level is None else level
             threshold = self.threshold if threshold is None else threshold
-        chosen = self.image_shape_ and self.levels is None
+        chosen = isinstance(self.levels, str) or (self.image_shape_ and self.levels is None)
         _check_selection(selection, fdr, level, threshold, _ANY_LEVEL if chosen else self.stats_.levels)
         if selection != "auto" or self.image_shape_:
             self.adjacency_ = select_graph(
@@ -337,7 +338,7 @@ class DiffusionGraph(BaseEstimator):
         check_is_fitted(self)
         pair = [self._column_number(source), self._column_number(target)]
         level = check_integer("level", level, 0, len(self._fitted.model.schedule) - 1)
-        options = self._sampling(n_trajectories=self.stats_.n_trajectories, progress=self.progress)
+        options = self._sampling_as_fitted(progress=self.progress)
         values = self._fitted.hessians(self._fitted.data, np.array([pair]), level, options)
         return np.column_stack([self._fitted.rows[:, pair], values])
 
@@ -436,12 +437,15 @@ class DiffusionGraph(BaseEstimator):
         check_device(device := device if self.device is None else torch.device(self.device))
         return torch.empty(0, device=device).device
 
-    def _check_settings(self, dim: int, levels: tuple[int, ...] | None, device: torch.device) -> None:
+    def _check_settings(self, device: torch.device) -> None:
         """Refuse now what would otherwise be refused after training."""
         check_choice("marginals", self.marginals, ("auto", "normal", "raw"))
         check_integer("n_anchors", self.n_anchors, 1)
-        _check_selection(self.selection, self.fdr, self.level, self.threshold, levels or _ANY_LEVEL)
-        Settings.resolve(dim, self.sampler, self.variance_reduction, self.n_trajectories, 0)
+        settings = Settings.resolve(
+            self._sampling(levels=self.levels), Schedule.linear(), self.n_features_in_
+        )
+        levels = _ANY_LEVEL if self.levels is None or settings.needs_pilot else settings.levels
+        _check_selection(self.selection, self.fdr, self.level, self.threshold, levels)
         if self.backend != "auto":
             get_backend(self.backend, device)
 
@@ -454,27 +458,30 @@ class DiffusionGraph(BaseEstimator):
             return int(np.random.default_rng().integers(2**32))
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _sampling(self, **changes: Any) -> dict[str, Any]:
-        names = ("sampler", "variance_reduction", "n_trajectories", "backend", "memory_limit")
-        return {
-            "seed": self.seed_,
-            "check": False,
-            **{name: getattr(self, name) for name in names},
-            **changes,
-        }
+    def _sampling(self, **changes: Any) -> Options:
+        names = ("sampler", "variance_reduction", "n_trajectories", "tolerance", "backend", "memory_limit")
+        # Selection says for itself when sampling error hides edges.
+        return Options(
+            seed=self.seed_, judges_error=False, **{name: getattr(self, name) for name in names} | changes
+        )
+
+    def _sampling_as_fitted(self, **changes: Any) -> Options:
+        """With the sampler and the number of draws that the fit settled on."""
+        stats = self.stats_
+        return self._sampling(
+            sampler=stats.sampler or self.sampler, n_trajectories=stats.n_trajectories, **changes
+        )
 
     def _as_matrix(self, matrix: Any) -> Any:
         """Sparse only if the statistics are."""
         return matrix.toarray() if issparse(matrix) and not isinstance(self.stats_, PairStats) else matrix
 
     def _stats_with(self, level: int | None) -> Stats:
-        """Images' levels are chosen in the fit, so a caller may well ask for another."""
+        """Where the fit chose the levels, a caller may well ask for another."""
         if level is None or level in self.stats_.levels:
             return self.stats_
-        options = self._sampling(n_trajectories=self.stats_.n_trajectories)
-        stats = hessian_stats(
-            self._fitted.model, self._fitted.data[: self.n_anchors], levels=[level], **options
-        )
+        options = self._sampling_as_fitted(levels=[level])
+        stats = whole_statistics(Job.of(self._fitted.model, self._fitted.data[: self.n_anchors], options))
         return widened(stats, self._fitted.columns, ~np.isin(column_names(self), self.constant_columns_))
 
 

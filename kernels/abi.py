@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import interface
 
-ABI_VERSION = 4
+ABI_VERSION = 5
 _CONTROLS = {"none": 0, "diagonal": 1, "regression": 2}
 
 
@@ -37,7 +37,7 @@ class Moments(Structure):
 
 
 class Finish(Structure):
-    _fields_ = _fields((c_void_p, "xx ll terms"), (c_int64, "anchors dim"), (c_double, "scale own_share"))
+    _fields_ = _fields((c_void_p, "xx terms"), (c_int64, "anchors dim"), (c_double, "scale own_share"))
 
 
 class Fold(Structure):
@@ -77,7 +77,7 @@ def moments_of(moments: interface.Moments) -> Moments:
 
 
 def finish_of(finish: interface.Finish) -> Finish:
-    arrays = map(address, (finish.xx, finish.ll, finish.terms))
+    arrays = map(address, (finish.xx, finish.terms))
     return Finish(*arrays, *finish.xx.shape[:2], finish.scale, finish.own_share)
 
 

@@ -80,6 +80,20 @@ class CpuBackend(Backend):
         self.call("dg_fold", byref(abi.finish_of(finish)), byref(abi.fold_of(fold)))
         fold.count += len(finish.xx)
 
+    def regress(
+        self, design: Tensor, responses: Tensor, partners: Tensor, priors: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        slopes, residuals = design.new_empty(len(design), *partners.shape), torch.empty_like(responses)
+        arrays = map(abi.address, (design, responses, partners, priors, slopes, residuals))
+        self.call("dg_regress", *arrays, *map(c_int64, (*design.shape, partners.shape[1])))
+        return slopes, residuals
+
+    def listed_products(self, left: Tensor, right: Tensor, pairs: Tensor) -> Tensor:
+        out = left.new_empty(len(left), len(pairs))
+        arrays = map(abi.address, (left, right, pairs, out))
+        self.call("dg_listed_products", *arrays, *map(c_int64, (*left.shape, len(pairs))))
+        return out
+
     def row_products(self, left: Tensor, right: Tensor) -> Tensor:
         """``left @ right.mT`` for contiguous float32 arrays, (B, m, n) and (B, k, n)."""
         out = left.new_empty(*left.shape[:2], right.shape[1])
@@ -114,6 +128,7 @@ class _CpuModel(FusedModel):
         model_levels: Sequence[int],
         key: NoiseKey,
         weights: Tensor | None = None,
+        displaced: bool = False,
     ) -> None:
         programs = (abi.Program * len(steps))(
             abi.Program(), *(self._programs[level] for level in model_levels)
@@ -128,6 +143,7 @@ class _CpuModel(FusedModel):
             programs,
             c_int64(len(steps)),
             byref(abi.NoiseKey(*key)),
+            c_int32(displaced),
         )
 
     def _ops(self, layer: Layer, variants: int) -> list[abi.Op]:

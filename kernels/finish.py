@@ -21,7 +21,8 @@ def mirror_lower(matrices: Tensor) -> Tensor:
     return matrices.tril_().add_(matrices.tril(-1).mT)
 
 
-def _diagonal(entries: Tensor, dim: int) -> Tensor:
+def diagonal_of(entries: Tensor, dim: int) -> Tensor:
+    """A view, of matrices, (A, D, D), or of listed entries, (A, E)."""
     return entries.diagonal(dim1=1, dim2=2) if entries.ndim == 3 else entries[:, :dim]
 
 
@@ -40,39 +41,35 @@ def _regress(moments: Moments, control_variance: Tensor) -> tuple[Tensor, Tensor
     root = torch.linalg.cholesky_ex(moments.ll).L
     fitted = torch.linalg.solve_triangular(root, moments.xl.mT, upper=False)
     slopes = torch.linalg.solve_triangular(root.mT, fitted, upper=True)
-    _diagonal(slopes, dim).add_(1)
+    diagonal_of(slopes, dim).add_(1)
     slopes *= control_variance.sqrt()[:, :, None]
     xx = torch.baddbmm(moments.xx, fitted.mT, fitted, alpha=-1)
-    residual = _diagonal(xx, dim) / (samples - 1 - dim)
+    residual = diagonal_of(xx, dim) / (samples - 1 - dim)
     factor = (samples - 1) / (samples - 1 - dim) * (1 - dim / (samples - dim - 2))
     xx.baddbmm_(slopes.mT, slopes, beta=factor, alpha=samples - 1)
-    explained = (_diagonal(xx, dim) / (samples - 1) - residual).clamp_(min=0)
-    return xx, explained, _resolved(residual, _diagonal(moments.xx, dim) / samples, explained)
+    explained = (diagonal_of(xx, dim) / (samples - 1) - residual).clamp_(min=0)
+    return xx, explained, _resolved(residual, diagonal_of(moments.xx, dim) / samples, explained)
 
 
 def finished(moments: Moments, tweedie: Tweedie) -> Finish:
     """Apply Tweedie's formula and the control, as far as that can be done for each coordinate."""
     anchors, _, dim = moments.mean.shape
-    xx, ll, freedom = moments.xx, None, float(moments.count - 1)
+    xx, freedom = moments.xx, float(moments.count - 1)
     scale = tweedie.scale / freedom
     terms = xx.new_zeros(anchors, 4, dim)
-    slopes, shifts, u, w = terms.unbind(1)
+    divisors, shifts, u, w = terms.unbind(1)
+    divisors += 0.5
     shifts += tweedie.shift
-    known = torch.zeros_like(slopes) + tweedie.control_variance
+    known = torch.zeros_like(shifts) + tweedie.control_variance
     if moments.control == "none":
-        residual, own_share = _diagonal(xx, dim) / freedom, 1.0
+        residual, own_share = diagonal_of(xx, dim) / freedom, 1.0
         explained = torch.zeros_like(residual)
     elif moments.control == "diagonal":
         assert moments.gap is not None
-        ll, own_share = moments.ll, 0.5
-        squares = _diagonal(ll, dim)
-        lean = (_diagonal(xx, dim) - squares - moments.gap) / (2 * squares)
-        slopes += 1 + lean
-        shifts += tweedie.scale * slopes.square() * known
-        explained = slopes.square() * squares / freedom
-        residual = _resolved(
-            (moments.gap - lean.square() * squares) / freedom, moments.gap / freedom, explained
-        )
+        xx, own_share = xx - moments.ll, 0.5
+        shifts += tweedie.scale * known
+        explained = diagonal_of(moments.ll, dim) / freedom
+        residual = _resolved(moments.gap / freedom, moments.gap / freedom, explained)
     else:
         xx, explained, residual = _regress(moments, known)
         freedom, own_share = freedom - dim - 1, 0.0
@@ -80,7 +77,7 @@ def finished(moments: Moments, tweedie: Tweedie) -> Finish:
     mean_square = 2 / (math.pi * freedom)
     u += (explained + residual / 2) * (tweedie.scale * mean_square)
     w += residual * tweedie.scale
-    return Finish(xx, ll, terms, scale, own_share * mean_square, moments.pairs)
+    return Finish(xx, terms, scale, own_share * mean_square, moments.pairs)
 
 
 def _ends(finish: Finish, term: int) -> tuple[Tensor, Tensor]:
@@ -94,17 +91,17 @@ def _ends(finish: Finish, term: int) -> tuple[Tensor, Tensor]:
 def hessians(finish: Finish) -> Tensor:
     """Each anchor's Hessian: (A, D, D), or (A, E) for listed pairs."""
     entries = finish.xx * finish.scale
-    if finish.ll is not None:
-        entries.addcmul_(torch.mul(*_ends(finish, 0)), finish.ll, value=-finish.scale)
-    _diagonal(entries, finish.terms.shape[2]).add_(finish.terms[:, 1])
+    diagonal_of(entries, finish.terms.shape[2]).add_(finish.terms[:, 1])
     return mirror_lower(entries) if finish.pairs is None else entries
 
 
 def floors(finish: Finish, entries: Tensor) -> Tensor:
     """The mean absolute sampling error of each of the Hessians' `entries`."""
     (u_i, u_j), (w_i, w_j) = _ends(finish, 2), _ends(finish, 3)
-    squares = (u_i * w_j).addcmul_(u_j, w_i).addcmul_(entries, entries, value=finish.own_share)
-    _diagonal(squares, finish.terms.shape[2]).copy_(4 * finish.terms[:, 2] * finish.terms[:, 3])
+    squares = (u_i * w_j).addcmul_(u_j, w_i).div_(torch.add(*_ends(finish, 0)))
+    squares.addcmul_(entries, entries, value=finish.own_share)
+    divisors, _, u, w = finish.terms.unbind(1)
+    diagonal_of(squares, u.shape[1]).copy_(2 * u * w / divisors)
     return squares.sqrt_()
 
 

@@ -8,9 +8,13 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from .partners import listed_products_plainly, regress_plainly
 from .program import Program
 
+# Which co-moments of x and its control are kept: with "diagonal", only the diagonal of those between the two.
 Control = Literal["none", "diagonal", "regression"]
+# The most partners that `Backend.regress` takes for one coordinate, itself included.
+MOST_SLOTS = 32
 
 
 class BackendUnavailableError(RuntimeError):
@@ -86,14 +90,13 @@ class Finish(NamedTuple):
 
     `terms` holds four numbers for each coordinate: s, t, u and w. Then
 
-        H_ij = scale (xx_ij - s_i s_j ll_ij) + [i = j] t_i
+        H_ij = scale xx_ij + [i = j] t_i
 
-    and its mean absolute error is the root of ``u_i w_j + u_j w_i + own_share H_ij^2`` or, on the diagonal,
-    of ``4 u_i w_i``.
+    and its mean absolute error is the root of ``(u_i w_j + u_j w_i) / (s_i + s_j) + own_share H_ij^2`` or, on
+    the diagonal, of ``2 u_i w_i / s_i``.
     """
 
-    xx: Tensor
-    ll: Tensor | None
+    xx: Tensor  # float64 (A, D, D), of which the lower triangles are read, or (A, E) for listed `pairs`
     terms: Tensor  # float64 (A, 4, D)
     scale: float
     own_share: float
@@ -134,11 +137,12 @@ class FusedModel(ABC):
         model_levels: Sequence[int],
         key: NoiseKey,
         weights: Tensor | None = None,
+        displaced: bool = False,
     ) -> None:
         """Fill `x` and `control`, (A, S, D), from `points`, (A, D). The first step calls no model.
 
         `x` leaves out the points' own share: the product of every step's a, times the point. `weights` are
-        the control's at each step, (steps, A, D).
+        the control's at each step, (steps, A, D). If `displaced`, trajectories start at their point plus `x`.
         """
 
     def most_rows(self, steps: int) -> int:
@@ -147,7 +151,7 @@ class FusedModel(ABC):
 
 
 class Backend(ABC):
-    """Three in-place operations. `x` and `control` are contiguous float32, (A, S, D), and not empty."""
+    """The kernels. `x` and `control` are contiguous float32, (A, S, D), and not empty."""
 
     name: str
 
@@ -178,3 +182,18 @@ class Backend(ABC):
     @abstractmethod
     def fold(self, fold: Fold, finish: Finish) -> None:
         """Fold each anchor's whole Hessian into `fold`, and add A to its count."""
+
+    def regress(
+        self, design: Tensor, responses: Tensor, partners: Tensor, priors: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The ridge regression of each row of `responses` on the rows of `design` that `partners` names.
+
+        `design` and `responses` are float32 (A, D, K), and `partners` is int32 (D, S). `priors`, (D, S), is
+        each slope's prior variance over the noise's, and zero in a slot that is not used. All are contiguous.
+        The results are the slopes, (A, D, S), and the residuals, (A, D, K).
+        """
+        return regress_plainly(design, responses, partners, priors)
+
+    def listed_products(self, left: Tensor, right: Tensor, pairs: Tensor) -> Tensor:
+        """(A, E): the entries of ``left @ right.mT`` that `pairs`, int32 (E, 2), lists."""
+        return listed_products_plainly(left, right, pairs)

@@ -43,12 +43,25 @@ def _statistics(
     return statistics if listed else statistics.tril()
 
 
+def _regression(backend: Backend, device: torch.device) -> Tensor:
+    design, responses = (normals(NoiseKey(1, 2, step), 1, 4, 21, device).contiguous() for step in (0, 1))
+    partners = (
+        torch.arange(4, dtype=torch.int32, device=device).view(-1, 1) + design.new_tensor([0, 3]).int()
+    ) % 4
+    priors = design.new_tensor([[9.0, 0.1], [9.0, 0.0], [0.5, 2.0], [0.0, 1.0]])
+    parts = (
+        *backend.regress(design, responses, partners, priors),
+        backend.listed_products(design, responses, partners),
+    )
+    return torch.cat([part.flatten() for part in parts])
+
+
 def parity_error(backend: Backend, device: torch.device) -> float:
     """The largest relative difference from the reference; NaN if the backend gives NaN."""
-    errors = []
-    for case in _CASES if device.type == "cpu" else _CASES + _GPU_CASES:
-        actual, expected = (
-            _statistics(candidate, device, *case) for candidate in (backend, ReferenceBackend())
-        )
-        errors.append((actual - expected).norm() / expected.norm())
+    cases = _CASES if device.type == "cpu" else _CASES + _GPU_CASES
+    actual, expected = (
+        [*(_statistics(candidate, device, *case) for case in cases), _regression(candidate, device).double()]
+        for candidate in (backend, ReferenceBackend())
+    )
+    errors = [(own - plain).norm() / plain.norm() for own, plain in zip(actual, expected, strict=True)]
     return float(torch.stack(errors).max())

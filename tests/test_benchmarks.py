@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import diffgraph_fast as dg
-from benchmarks import study
+from benchmarks import estimators, study
 from benchmarks.glasso import glasso_ebic
 
 
@@ -30,7 +30,13 @@ def test_the_suite_passes_its_own_checks(tmp_path):
     )
     assert result.returncode == 0, result.stdout[-5000:]
     assert "not run" not in (tmp_path / "summary.md").read_text()
-    assert (tmp_path / "error_against_time.png").stat().st_size > 1000
+
+
+def test_every_estimator_is_measured_and_drawn(tmp_path):
+    estimators.main(["--out", str(tmp_path), "--tiny"])
+    table = (tmp_path / "estimators.md").read_text()
+    assert all(f"| {method} |" in table for method in estimators.METHODS)
+    assert (tmp_path / "estimators.png").stat().st_size > 1000
 
 
 def test_the_study_resumes_without_fitting_again(tmp_path, monkeypatch, threads):

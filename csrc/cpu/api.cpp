@@ -72,6 +72,19 @@ DG_EXPORT int dg_row_products(const DgCpu* cpu, const float* left, const float* 
     return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).row_products, job); });
 }
 
+DG_EXPORT int dg_regress(const DgCpu* cpu, const float* design, const float* responses, const int32_t* partners,
+                         const float* priors, float* slopes, float* residuals, int64_t anchors, int64_t dim,
+                         int64_t length, int64_t slots) {
+    const RegressJob job = {design, responses, partners, priors, slopes, residuals, anchors, dim, length, slots};
+    return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).regress, job); });
+}
+
+DG_EXPORT int dg_listed_products(const DgCpu* cpu, const float* left, const float* right, const int32_t* pairs,
+                                 float* out, int64_t anchors, int64_t dim, int64_t length, int64_t n_pairs) {
+    const ListedJob job = {left, right, pairs, out, anchors, dim, length, n_pairs};
+    return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).listed_products, job); });
+}
+
 // Each instruction set has its own order for a linear layer's weights.
 DG_EXPORT int dg_pack_linear(const DgCpu* cpu, const float* weight, int64_t outputs, int64_t inputs, float* packed) {
     kernels_for(*cpu).pack_linear(weight, outputs, inputs, packed);
@@ -80,11 +93,12 @@ DG_EXPORT int dg_pack_linear(const DgCpu* cpu, const float* weight, int64_t outp
 
 // Fills the chunk with the ends of trajectories that start from points, (anchors, dim), less the points'
 // own share, which is the same for all of an anchor's trajectories and would cost them precision.
+// If `displaced`, the chunk's x holds the offset from its point at which each trajectory starts.
 DG_EXPORT int dg_trajectories(const DgCpu* cpu, const DgChunk* chunk, const float* points, const float* weights,
                               const DgStep* steps, const DgProgram* programs, int64_t n_steps,
-                              const DgNoiseKey* key) {
+                              const DgNoiseKey* key, int32_t displaced) {
     return guarded([&] {
         run_tasks(*cpu, kernels_for(*cpu).trajectories,
-                  TrajectoryJob{*chunk, points, weights, steps, programs, n_steps, *key});
+                  TrajectoryJob{*chunk, points, weights, steps, programs, n_steps, *key, displaced != 0});
     });
 }

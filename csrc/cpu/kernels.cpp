@@ -3,6 +3,7 @@
 #include "fold.h"
 #include "moments.h"
 #include "pairs.h"
+#include "partners.h"
 #include "rows.h"
 #include "step.h"
 #include "trajectories.h"
@@ -15,5 +16,7 @@ extern const Kernels DG_KERNELS = {
     {plan_fold, run_fold},
     {plan_trajectories, run_trajectories},
     {plan_row_products, run_row_products},
+    {plan_regress, run_regress},
+    {plan_listed_products, run_listed_products},
     pack_linear,
 };

@@ -42,6 +42,7 @@ struct TrajectoryJob {
     const DgProgram* programs;  // one for each step; the first, which calls no model, is empty
     int64_t n_steps;
     DgNoiseKey key;
+    bool displaced;  // whether the chunk's x holds each trajectory's offset from its point
 };
 
 struct RowsJob {
@@ -49,6 +50,22 @@ struct RowsJob {
     const float* right;  // (batch, right_rows, length)
     float* out;          // (batch, left_rows, right_rows)
     int64_t batch, left_rows, right_rows, length;
+};
+
+struct RegressJob {
+    const float *design, *responses;  // (anchors, dim, length)
+    const int32_t* partners;          // (dim, slots)
+    const float* priors;              // (dim, slots)
+    float* slopes;                    // (anchors, dim, slots)
+    float* residuals;                 // (anchors, dim, length)
+    int64_t anchors, dim, length, slots;
+};
+
+struct ListedJob {
+    const float *left, *right;  // (anchors, dim, length)
+    const int32_t* pairs;       // (n_pairs, 2)
+    float* out;                 // (anchors, n_pairs)
+    int64_t anchors, dim, length, n_pairs;
 };
 
 struct Workload {
@@ -68,6 +85,8 @@ struct Kernels {
     Kernel<FoldJob> fold;
     Kernel<TrajectoryJob> trajectories;
     Kernel<RowsJob> row_products;
+    Kernel<RegressJob> regress;
+    Kernel<ListedJob> listed_products;
     void (*pack_linear)(const float* weight, int64_t outputs, int64_t inputs, float* packed);
 };
 

@@ -56,6 +56,12 @@ void write_trajectories(const float* __restrict panel, int64_t count, int64_t di
             for (int64_t i = first; i < smaller(first + 64, dim); ++i) rows[lane * dim + i] = panel[i * kPanel + lane];
 }
 
+void read_trajectories(const float* __restrict rows, int64_t count, int64_t dim, float* __restrict panel) {
+    for (int64_t first = 0; first < dim; first += 64)
+        for (int64_t lane = 0; lane < count; ++lane)
+            for (int64_t i = first; i < smaller(first + 64, dim); ++i) panel[i * kPanel + lane] = rows[lane * dim + i];
+}
+
 void run_trajectories(const TrajectoryJob& job, int64_t task, void* scratch) {
     const DgChunk& chunk = job.chunk;
     const int64_t dim = chunk.dim, size = tile_size(job), tiles = ceil_div(chunk.trajectories, size);
@@ -70,6 +76,10 @@ void run_trajectories(const TrajectoryJob& job, int64_t task, void* scratch) {
         memset(panel + row_floats, 0, size_t(row_floats) * sizeof(float));
         memset(panel + x_at, 0, size_t(2 * row_floats) * sizeof(float));
     }
+    const int64_t start = (anchor * chunk.trajectories + first) * dim;
+    for (int64_t p = 0; p < panels && job.displaced; ++p)
+        read_trajectories(chunk.x + start + p * row_floats, smaller(kPanel, count - p * kPanel), dim,
+                          tile + p * stride + x_at);
     DgNoiseKey key = job.key;
     double share = 1;
     for (int64_t s = 0; s < job.n_steps; share *= job.steps[s++].a, ++key.step) {
@@ -84,8 +94,7 @@ void run_trajectories(const TrajectoryJob& job, int64_t task, void* scratch) {
                        tile + p * stride + x_at);
     }
     for (int64_t p = 0; p < panels; ++p) {
-        const int64_t offset = (anchor * chunk.trajectories + first + p * kPanel) * dim;
-        const int64_t lanes = smaller(kPanel, count - p * kPanel);
+        const int64_t offset = start + p * row_floats, lanes = smaller(kPanel, count - p * kPanel);
         const float* x = tile + p * stride + x_at;
         write_trajectories(x, lanes, dim, chunk.x + offset);
         if (chunk.control) write_trajectories(x + row_floats, lanes, dim, chunk.control + offset);

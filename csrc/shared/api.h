@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise with any change to a struct or a signature, so that a stale build is refused. */
-#define DG_ABI_VERSION 4
+#define DG_ABI_VERSION 5
 
 #ifdef _WIN32
 #define DG_EXPORT extern "C" __declspec(dllexport)
@@ -47,7 +47,6 @@ typedef struct {
 /* What the anchors' Hessians are made from. kernels/interface.py has the formulas. */
 typedef struct {
     const double* xx;    /* (anchors, dim, dim) */
-    const double* ll;    /* the same, or null */
     const double* terms; /* (anchors, 4, dim) */
     int64_t anchors, dim;
     double scale, own_share;

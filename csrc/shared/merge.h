@@ -25,29 +25,27 @@ struct Merge {
 
 // Row i of one anchor's Hessian, and of its mean absolute sampling error.
 struct HessianRow {
-    const double *xx, *ll, *slopes, *u, *w;
-    double scale, own_share, slope, shift, u_i, w_i;
+    const double *xx, *divisors, *u, *w;
+    double scale, own_share, divisor, shift, u_i, w_i;
 
-    // Without a control the slopes are zero, so xx can stand in for ll.
     DG_INLINE HessianRow(const DgFinish& finish, int64_t anchor, int64_t i)
         : xx(finish.xx + (anchor * finish.dim + i) * finish.dim),
-          ll(finish.ll ? finish.ll + (anchor * finish.dim + i) * finish.dim : xx),
-          slopes(finish.terms + 4 * anchor * finish.dim),
-          u(slopes + 2 * finish.dim),
-          w(slopes + 3 * finish.dim),
+          divisors(finish.terms + 4 * anchor * finish.dim),
+          u(divisors + 2 * finish.dim),
+          w(divisors + 3 * finish.dim),
           scale(finish.scale),
           own_share(finish.own_share),
-          slope(slopes[i]),
-          shift(slopes[finish.dim + i]),
+          divisor(divisors[i]),
+          shift(divisors[finish.dim + i]),
           u_i(u[i]),
           w_i(w[i]) {}
 
     // The diagonal's entry is this plus `shift`.
-    DG_INLINE double entry(int64_t j) const { return scale * (xx[j] - slope * slopes[j] * ll[j]); }
+    DG_INLINE double entry(int64_t j) const { return scale * xx[j]; }
     DG_INLINE double error(int64_t j, double hessian) const {
-        return sqrt(u_i * w[j] + u[j] * w_i + own_share * hessian * hessian);
+        return sqrt((u_i * w[j] + u[j] * w_i) / (divisor + divisors[j]) + own_share * hessian * hessian);
     }
-    DG_INLINE double diagonal_error() const { return sqrt(4 * u_i * w_i); }
+    DG_INLINE double diagonal_error() const { return sqrt(2 * u_i * w_i / divisor); }
 };
 
 // Welford's update with one more anchor's Hessian entry; weight is 1 / (anchors so far, this one included).

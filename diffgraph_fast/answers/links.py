@@ -9,10 +9,10 @@ from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
 from ..engine.stats import Stats
+from ..engine.views import entries_of, pairs_of, values_at
 from ..prepare.marginals import Floats
 from ..selection.confirm import Confirmation
 from ..selection.edges import Edge
-from ..selection.pairs import entries_of, pairs_of, values_at
 from .regressions import Regressions
 from .sample import Sample
 from .shapes import CURVED_Z, shape_terms, sign_turns

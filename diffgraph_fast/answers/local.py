@@ -1,6 +1,6 @@
 """The Hessian entries of some pairs at each row."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -8,20 +8,19 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 from torch import Tensor
 
-from ..engine.hessians import sampled_at
-from ..engine.job import prepared
-from ..engine.sampler import Settings
+from ..engine.hessians import listed_hessians
+from ..engine.settings import Options
+from ..engine.views import positions_in
 from ..helpers.screening import BLOCK_CELLS
 from ..models.base import ScoreModel
 from ..models.compact import CompactScore
 from ..prepare.marginals import Floats
-from ..selection.pairs import positions_in
 
 LEVEL = 6
 
 
 def pair_hessians(
-    model: ScoreModel, rows: Tensor, pairs: NDArray[np.int64], level: int, options: dict[str, Any]
+    model: ScoreModel, rows: Tensor, pairs: NDArray[np.int64], level: int, options: Options
 ) -> NDArray[np.float32]:
     """(n, P) at clean `rows`. The energy has a closed form. `options` are for sampling any other model."""
     points = rows * float(model.schedule.mu[level])
@@ -39,21 +38,15 @@ def pair_hessians(
             )
     columns = model.columns.cpu().numpy()
     if model.mlp is not None and (inside := np.isin(pairs, columns).all(axis=1)).any():
-        own, exact = np.searchsorted(columns, pairs[inside]), options | {"sampler": "autograd"}
+        own, exact = np.searchsorted(columns, pairs[inside]), replace(options, sampler="autograd")
         result[:, inside] += _sampled(model.correction_alone(), points[:, model.columns], own, level, exact)
     return result
 
 
 def _sampled(
-    model: ScoreModel, points: Tensor, pairs: NDArray[np.int64], level: int, options: dict[str, Any]
+    model: ScoreModel, points: Tensor, pairs: NDArray[np.int64], level: int, options: Options
 ) -> NDArray[np.float32]:
-    caller, rows = prepared(model, "points", points, None, None)
-    names = ("sampler", "variance_reduction", "n_trajectories", "seed")
-    settings = Settings.resolve(rows.shape[1], *(options[name] for name in names))
-    entries = sampled_at(
-        caller, rows, level, settings, options["backend"], options["memory_limit"], options["progress"], pairs
-    )
-    return entries.cpu().numpy()
+    return listed_hessians(model, points, pairs, replace(options, levels=[level])).cpu().numpy()
 
 
 def scores_among(values: Floats, known: Floats) -> Floats:

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..engine.views import values_at
 from ..helpers.screening import BLOCK_CELLS
 from ..prepare.marginals import Floats
 from ..selection.background import leading_axes
-from ..selection.pairs import values_at
 from .sample import Sample, Singles
 
 # A table with this many rows for each column is regressed whole, so that no weight depends on the selection.

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 
@@ -18,6 +19,7 @@ from ..training.fit import fit_score
 
 # One for each route that a GPU takes: in registers, through the workspace, and with matrix products.
 CASES = (("pairwise", 20), ("pairwise", 200), ("mlp", 20))
+_SAMPLERS = ("probes", "midpoint")
 _ROWS, _CPU_ANCHORS, _GPU_ANCHORS = 500, 8, 128
 
 
@@ -33,22 +35,26 @@ def clock(device: torch.device) -> float:
     return time.perf_counter()
 
 
-def _timed(model: ScoreModel, anchors: torch.Tensor, backend: str) -> tuple[HessianStats, float]:
+def _timed(
+    model: ScoreModel, anchors: torch.Tensor, sampler: str, backend: str
+) -> tuple[HessianStats, float]:
     """The first of two calls compiles."""
     for _ in range(2):
         start = clock(anchors.device)
-        stats = hessian_stats(model, anchors, levels=(4, 24), backend=backend, progress=False, check=False)
+        stats = hessian_stats(
+            model, anchors, levels=(4, 24), sampler=sampler, backend=backend, progress=False, check=False
+        )
     return stats, clock(anchors.device) - start
 
 
-def _results(kind: str, dim: int, device: torch.device) -> Iterator[tuple[str, bool]]:
+def _results(kind: str, dim: int, sampler: str, device: torch.device) -> Iterator[tuple[str, bool]]:
     model, rows = _trained(kind, dim)
     model = copy.deepcopy(model).to(device)
     anchors = rows[: _CPU_ANCHORS if device.type == "cpu" else _GPU_ANCHORS].to(device)
-    plain, plain_seconds = _timed(model, anchors, "reference")
+    plain, plain_seconds = _timed(model, anchors, sampler, "reference")
     for backend in BACKENDS[1:]:
         try:
-            stats, seconds = _timed(model, anchors, backend)
+            stats, seconds = _timed(model, anchors, sampler, backend)
         except Exception as error:  # the report must go on, whatever a driver raises
             if isinstance(error, SelfCheckError) or not isinstance(error, BackendUnavailableError):
                 yield f"{backend} | FAILED: {' '.join(str(error).split())} | | |", False
@@ -65,14 +71,14 @@ def _results(kind: str, dim: int, device: torch.device) -> Iterator[tuple[str, b
 def print_table(devices: Sequence[torch.device]) -> bool:
     """Returns whether every backend that is installed agreed with the reference."""
     print(
-        "| Device | Model | Backend | Parity | Fused | Seconds | Times the reference's speed |\n"
-        + "|---" * 7
+        "| Device | Model | Sampler | Backend | Parity | Fused | Seconds | Times the reference's speed |\n"
+        + "|---" * 8
         + "|"
     )
     healthy = True
     for device in devices:
-        for kind, dim in CASES:
-            for cells, agrees in _results(kind, dim, device):
-                print(f"| {device} | {kind}, D = {dim} | {cells} |", flush=True)
+        for (kind, dim), sampler in itertools.product(CASES, _SAMPLERS):
+            for cells, agrees in _results(kind, dim, sampler, device):
+                print(f"| {device} | {kind}, D = {dim} | {sampler} | {cells} |", flush=True)
                 healthy &= agrees
     return healthy

@@ -1,8 +1,7 @@
 """Keeps each finished level of `hessian_stats` in a folder, so that a killed run can resume."""
 
-import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from ..helpers import storage
 from ..models.pairwise import has_energy
 from .caller import Caller
-from .sampler import Settings
+from .settings import Settings
 
 _KIND, _FILES = "level checkpoint", "level-*.safetensors"
 # Loose enough for another device's rounding. Weights, where visible, are compared exactly.
@@ -19,9 +18,7 @@ _PROBE_TOLERANCE, _TF32_PROBE_TOLERANCE, _HALF_PROBE_TOLERANCE = 1e-4, 5e-3, 2e-
 _REFITTED_TOLERANCE = 0.3
 
 
-def job_identity(
-    caller: Caller, anchors: Tensor, settings: Settings, levels: tuple[int, ...], pairs: Tensor | None
-) -> dict[str, Any]:
+def job_identity(caller: Caller, anchors: Tensor, settings: Settings, pairs: Tensor | None) -> dict[str, Any]:
     """What must be the same for two runs' parts to belong together."""
     state = caller.model.state_dict() if isinstance(caller.model, nn.Module) else {}
     return {
@@ -29,23 +26,35 @@ def job_identity(
         "anchors": storage.digest({"anchors": anchors}),
         "schedule": storage.digest({}, [caller.schedule.mu.tolist(), caller.schedule.sigma.tolist()]),
         "prediction": caller.prediction,
-        "levels": list(levels),
         "pairs": None if pairs is None else storage.digest({"pairs": pairs}),
-        **dataclasses.asdict(settings),
+        **settings.identity(),
     }
 
 
-def saved_settings(folder: storage.PathLike | None) -> dict[str, Any] | None:
-    """The identity of the job whose levels are in `folder`, if there are any."""
-    path = None if folder is None else min(Path(folder).glob(_FILES), default=None)
-    return None if path is None else storage.read_checkpoint(path, _KIND, {})[1]
+class SavedJob(NamedTuple):
+    identity: dict[str, Any]
+    found_pairs: Tensor | None  # if the job was given none
+
+
+def saved_job(folder: storage.PathLike | None) -> SavedJob | None:
+    """The job whose levels are in `folder`, if there are any."""
+    if (path := None if folder is None else min(Path(folder).glob(_FILES), default=None)) is None:
+        return None
+    tensors, details = storage.read_checkpoint(path, _KIND, {})
+    return SavedJob(details, tensors.get("found_pairs"))
 
 
 class LevelCheckpoint:
     def __init__(
-        self, folder: storage.PathLike, identity: dict[str, Any], caller: Caller, anchors: Tensor
+        self,
+        folder: storage.PathLike,
+        identity: dict[str, Any],
+        caller: Caller,
+        anchors: Tensor,
+        found_pairs: Tensor | None,
     ) -> None:
         self._folder, self._identity = Path(folder), identity
+        self._found = {} if found_pairs is None else {"found_pairs": found_pairs}
         self.has_floors = True  # version 1 kept none
         self._folder.mkdir(parents=True, exist_ok=True)
         # A plain function shows no weights, so it is known by what it returns.
@@ -62,10 +71,10 @@ class LevelCheckpoint:
             self._tolerance = _TF32_PROBE_TOLERANCE
         self._has_energy = has_energy(caller.model)
 
-    def restore(self, results: Tensor) -> list[bool]:
-        """Copy the saved levels into `results`, (4, M, ...), and say which levels those were."""
+    def restore(self, results: Tensor) -> dict[int, int | None]:
+        """Copy the saved levels into `results`, (4, M, ...), and give each one's recorded calls."""
         levels = self._identity["levels"]
-        restored = [False] * len(levels)
+        restored = {}
         for path in sorted(self._folder.glob(_FILES)):
             rest = {name: value for name, value in self._identity.items() if name != "model"}
             tensors, details = storage.read_checkpoint(path, _KIND, rest)
@@ -78,11 +87,10 @@ class LevelCheckpoint:
             statistics = tensors["statistics"]
             results[: len(statistics), position] = statistics
             self.has_floors &= len(statistics) == len(results)
-            restored[position] = True
+            restored[details["level"]] = details.get("n_calls")
         return restored
 
-    def save(self, level: int, statistics: Tensor) -> None:
-        tensors = {"statistics": statistics, "probe": self._probe}
-        storage.write(
-            self._folder / f"level-{level}.safetensors", _KIND, tensors, {**self._identity, "level": level}
-        )
+    def save(self, level: int, statistics: Tensor, calls: int) -> None:
+        tensors = {"statistics": statistics, "probe": self._probe, **self._found}
+        details = {**self._identity, "level": level, "n_calls": calls}
+        storage.write(self._folder / f"level-{level}.safetensors", _KIND, tensors, details)

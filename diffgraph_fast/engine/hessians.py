@@ -1,22 +1,15 @@
 """`hessian_stats` and `hessian_at`."""
 
-import math
-from collections.abc import Iterable
-
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..helpers.progress import progress_bar
 from ..helpers.storage import PathLike
-from ..kernels.finish import hessians
-from ..kernels.interface import Finish
-from ..kernels.registry import get_backend
 from ..schedule import Schedule
-from .caller import Caller, Model
-from .job import check_result, checked_levels, engine_for, prepared, run_levels
-from .pairs import checked_pairs, distinct_entries
-from .sampler import Settings
+from .caller import Model
+from .job import Job
+from .listing import Listing
+from .pilots import whole_statistics
+from .settings import Levels, Options
 from .stats import HessianStats
 
 
@@ -24,12 +17,13 @@ def hessian_stats(
     model: Model,
     anchors: Tensor | ArrayLike,
     *,
-    levels: Iterable[int] | None = None,
+    levels: Levels = None,
     schedule: Schedule | None = None,
     prediction: str | None = None,
-    sampler: str = "midpoint",
+    sampler: str = "auto",
     variance_reduction: bool = True,
     n_trajectories: int | None = None,
+    tolerance: float | None = None,
     seed: int = 0,
     backend: str = "auto",
     memory_limit: int | None = None,
@@ -46,20 +40,28 @@ def hessian_stats(
         ``model(x, t)``, with `x` shaped like `anchors` and `t` a batch of integer levels.
     anchors : array-like of shape (N1, D) or (N1, C, H, W)
         Clean rows. They are noised afresh for each level.
-    levels : iterable of int, optional
-        Indices into the schedule, from 0. By default `Schedule.default_levels`.
+    levels : iterable of int or "auto", optional
+        Indices into the schedule, from 0. By default `Schedule.default_levels`. With ``"auto"``, a pilot run
+        keeps the few that stand highest above their floor, and adds calls if that floor would hide edges.
     schedule : Schedule, optional
         By default ``model.schedule``, or else ``Schedule.linear(0.001, 0.2, 500)``.
     prediction : {"eps", "x0", "v", "score"}, optional
         What the model returns. By default ``model.prediction``, or else ``"eps"``.
-    sampler : {"midpoint", "euler", "ddpm", "autograd"}
-        ``"euler"`` and ``"ddpm"`` take a step at every level, and are biased at low levels. ``"autograd"`` is
-        the symmetrised Jacobian of the score. It runs no trajectories, and ignores the next two arguments.
+    sampler : {"auto", "probes", "midpoint", "euler", "ddpm", "autograd"}
+        ``"probes"`` offsets each anchor a little, and regresses the change in the score on the offsets. It is
+        exact with few variables. The next three take the covariance of reverse trajectories, as the paper
+        does; ``"euler"`` and ``"ddpm"`` take a step at every level, and are biased at low levels.
+        ``"autograd"`` is the symmetrised Jacobian of the score, and ignores the next three arguments.
+        ``"auto"`` is probes, or ``"midpoint"`` if either of the next two arguments is changed.
     variance_reduction : bool
-        Use the injected noise as a control variate.
+        Use the trajectories' noise as a control variate.
     n_trajectories : int, optional
         N2, for each anchor and level. By default 448, or 256 above D = 64; 5000 without variance
-        reduction. With more, the midpoint sampler also takes more steps.
+        reduction. With more, the midpoint sampler also takes more steps. With ``sampler="probes"`` it is the
+        number of probes, by default 112. No more than D + 3 are used, since those are exact.
+    tolerance : float, optional
+        The relative error that each anchor's Hessian may have off the diagonal. Probes are added until it is
+        met, and a warning says if the model's precision does not allow that.
     seed : int
         Keys the noise. Backend, tiling, threads and workers change a result by rounding only.
     backend : {"auto", "reference", "cpu", "triton", "cuda"}
@@ -79,13 +81,21 @@ def hessian_stats(
     -------
     HessianStats
     """
-    caller, rows = prepared(model, "anchors", anchors, schedule, prediction)
-    settings = Settings.resolve(rows.shape[1], sampler, variance_reduction, n_trajectories, seed)
-    return HessianStats(
-        **run_levels(
-            caller, rows, levels, settings, backend, memory_limit, progress, checkpoint, distributed, check
-        )
+    options = Options(
+        levels=levels,
+        sampler=sampler,
+        variance_reduction=variance_reduction,
+        n_trajectories=n_trajectories,
+        tolerance=tolerance,
+        seed=seed,
+        backend=backend,
+        memory_limit=memory_limit,
+        progress=progress,
+        checkpoint=checkpoint,
+        distributed=distributed,
+        check=check,
     )
+    return whole_statistics(Job.of(model, anchors, options, schedule, prediction))
 
 
 def hessian_at(
@@ -95,9 +105,10 @@ def hessian_at(
     *,
     schedule: Schedule | None = None,
     prediction: str | None = None,
-    sampler: str = "midpoint",
+    sampler: str = "auto",
     variance_reduction: bool = True,
     n_trajectories: int | None = None,
+    tolerance: float | None = None,
     seed: int = 0,
     backend: str = "auto",
     memory_limit: int | None = None,
@@ -106,53 +117,28 @@ def hessian_at(
     """The Hessian of the log density at `level`, at `points` that are already noisy.
 
     `points` is (B, D) or (B, C, H, W). The result is a float32 tensor, (B, D, D), diagonal included.
-    The other parameters are those of `hessian_stats`.
+    With probes, the entries that no partner and no factor explains are shrunk toward zero, which lowers the
+    error of a single Hessian. The other parameters are those of `hessian_stats`.
     """
-    caller, rows = prepared(model, "points", points, schedule, prediction)
-    settings = Settings.resolve(rows.shape[1], sampler, variance_reduction, n_trajectories, seed)
-    return sampled_at(caller, rows, level, settings, backend, memory_limit, progress)
+    options = Options(
+        levels=[level],
+        sampler=sampler,
+        variance_reduction=variance_reduction,
+        n_trajectories=n_trajectories,
+        tolerance=tolerance,
+        seed=seed,
+        backend=backend,
+        memory_limit=memory_limit,
+        progress=progress,
+    )
+    job = Job.of(model, points, options, schedule, prediction, "points")
+    with job.running():
+        return job.hessians(None)
 
 
-def sampled_at(
-    caller: Caller,
-    rows: Tensor,
-    level: int,
-    settings: Settings,
-    backend: str,
-    memory_limit: int | None,
-    progress: bool | None,
-    pairs: ArrayLike | None = None,
-) -> Tensor:
-    """The Hessians at noisy `rows`: (B, D, D), or (B, P) for listed `pairs`."""
-    count, dim = rows.shape
-    levels, kernels = checked_levels(caller.schedule, [level]), get_backend(backend, rows.device)
-    shape, entries = [count, dim, dim], None
-    if pairs is not None:
-        entries, positions = (
-            torch.from_numpy(array).to(rows.device)
-            for array in distinct_entries(checked_pairs(pairs, dim), dim)
-        )
-        shape = [count, len(positions)]
-
-    with caller.evaluating():
-        engine = engine_for(settings)(
-            caller, kernels, settings, levels, rows, 4 * math.prod(shape), False, memory_limit, entries
-        )
-        (plan,), result, done = engine.plans, rows.new_empty(shape), 0
-
-        def keep(finish: Finish) -> None:
-            nonlocal done
-            block = hessians(finish)
-            check_result(block, caller.schedule, plan.level, stacklevel=6)
-            if entries is not None:
-                block = (
-                    block[:, positions]
-                    if block.ndim == 2
-                    else block[:, entries[positions, 0], entries[positions, 1]]
-                )
-            result[done : done + len(block)] = block
-            done += len(block)
-
-        with progress_bar(progress, count * engine.calls_per_point(plan), "Sampling", " calls") as bar:
-            engine.sample(plan, rows, 0, keep, bar.update)
-    return result
+def listed_hessians(model: Model, points: Tensor, pairs: ArrayLike, options: Options) -> Tensor:
+    """`hessian_at` for listed `pairs`: (B, P). `options` holds the one level."""
+    job = Job.of(model, points, options, name="points")
+    listing = Listing.of(pairs, job.rows)
+    with job.running():
+        return job.hessians(listing.entries)[:, listing.positions]

@@ -1,34 +1,35 @@
-"""What `hessian_stats` and `pair_stats` share: a job's checks, and its loop over the levels."""
+"""A job: its settings, its estimator, and the loop over its levels."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..helpers.checks import as_rows, check_integer
-from ..helpers.progress import progress_bar
-from ..helpers.storage import PathLike
-from ..helpers.trouble import Note
-from ..kernels.finish import fold_plainly, mirror_lower
-from ..kernels.interface import Fold, NoiseKey, Step
+from ..helpers.checks import as_rows
+from ..helpers.trouble import Note, warn
+from ..kernels.finish import fold_plainly, hessians, mirror_lower
+from ..kernels.interface import Finish, Fold, NoiseKey, Step
 from ..kernels.registry import get_backend
 from ..schedule import Schedule
-from .autograd import Jacobians
+from .accuracy import Squares, accuracy_note
 from .caller import Caller, Model
 from .checking.warning import warn_of_trouble
-from .checkpoint import LevelCheckpoint, job_identity
-from .plan import Plan
-from .sampler import Sampler, Settings
-from .workers import Workers
+from .checkpoint import LevelCheckpoint, job_identity, saved_job
+from .estimators import estimator_for
+from .estimators.base import Estimator, Task
+from .meter import Meter
+from .precision import without_tf32
+from .settings import TRAJECTORY_SAMPLERS, Options, Settings
+from .workers import Alone, Workers
 
 # The step number whose noise turns a clean row into an anchor. No trajectory is this long.
 _ANCHOR_STEP = 0xFFFF
-# sigma^2 H + I is the trajectories' covariance in units of the noise that they started with.
-_DIVERGED, _LOST_IN_ROUNDING = 1e6, 1e-5
+# A sound model's sigma^2 H is of the order of 1.
+_DIVERGED = 1e6
 
 
 def prepared(
@@ -39,107 +40,221 @@ def prepared(
     return caller, rows.flatten(1).to(caller.device).contiguous()
 
 
-def checked_levels(schedule: Schedule, levels: Iterable[int] | None) -> tuple[int, ...]:
-    if levels is None:
-        return schedule.default_levels()
-    if not isinstance(levels, Iterable):
-        raise TypeError(f"levels must be a sequence of integers, not {levels!r}")
-    checked = tuple(
-        check_integer("a level of this schedule", level, 0, len(schedule) - 1) for level in levels
-    )
-    if not checked or len(set(checked)) < len(checked):
-        raise ValueError(f"levels must hold at least one level, and none twice, not {list(checked)}")
-    for level in checked:
-        if math.isinf(schedule.variance[level]):
-            raise ValueError(f"level {level} is pure noise (mu = 0), so it says nothing about the data")
-    return checked
+class Job:
+    """One call of `hessian_stats`, `pair_stats` or `hessian_at`, with the pilots that it needs.
 
+    Wherever `pairs` are given, they are as `Moments` lists them.
+    """
 
-def engine_for(settings: Settings) -> type[Sampler | Jacobians]:
-    return Jacobians if settings.sampler == "autograd" else Sampler
-
-
-def run_levels(
-    caller: Caller,
-    rows: Tensor,
-    levels: Iterable[int] | None,
-    settings: Settings,
-    backend: str,
-    memory_limit: int | None,
-    progress: bool | None,
-    checkpoint: PathLike | None,
-    distributed: bool,
-    check: bool,
-    pairs: Tensor | None = None,
-) -> dict[str, Any]:
-    """The fields of `HessianStats`. With `pairs`, as `Moments` takes them, its arrays are (M, E)."""
-    count, dim = rows.shape
-    levels = checked_levels(caller.schedule, levels)
-    kernels = get_backend(backend, rows.device)
-    workers = Workers(rows.device) if distributed else None
-    share = workers.share(count) if workers else slice(0, count)
-    leading = workers is None or workers.rank == 0
-    shape = (4, len(levels), dim, dim) if pairs is None else (4, len(levels), len(pairs))
-
-    with caller.evaluating():
-        # Listed pairs are copied once more, into the caller's order.
-        result_bytes = (4 if pairs is None else 8) * math.prod(shape)
-        engine = engine_for(settings)(
-            caller, kernels, settings, levels, rows, result_bytes, True, memory_limit, pairs
+    def __init__(self, caller: Caller, rows: Tensor, options: Options) -> None:
+        self.caller, self.rows, self.options = caller, rows, options
+        self.saved = saved_job(options.checkpoint)
+        self.settings = Settings.resolve(
+            options, caller.schedule, rows.shape[1], self.saved and self.saved.identity
         )
-        if check and leading:
-            warn_of_trouble(caller, rows, levels, settings, math.prod(engine.tile), stacklevel=4)
-        results = rows.new_empty(shape)
-        identity = (
-            job_identity(caller, rows, settings, levels, pairs) if workers or checkpoint is not None else {}
+        self.backend = get_backend(options.backend, rows.device)
+        self.workers = Workers(rows.device) if options.distributed else Alone()
+        self.meter = Meter(options.progress if self.workers.rank == 0 else False)
+        self._is_checked = not options.check
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        rows: Any,
+        options: Options,
+        schedule: Schedule | None = None,
+        prediction: str | None = None,
+        name: str = "anchors",
+    ) -> "Job":
+        return cls(*prepared(model, name, rows, schedule, prediction), options)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with (
+            self.caller.evaluating(),
+            nullcontext() if self.settings.sampler in TRAJECTORY_SAMPLERS else without_tf32(),
+        ):
+            yield
+
+    def task(self, settings: Settings, count: int, pairs: Tensor | None, folding: bool = True) -> Task:
+        """For the first `count` rows."""
+        dim = self.rows.shape[1]
+        # Statistics are four arrays. Listed pairs are copied once more, into the caller's order.
+        copies = 4 * len(settings.levels) if folding else count
+        result_bytes = copies * (4 * dim * dim if pairs is None else 8 * len(pairs))
+        return Task(
+            self.caller,
+            self.backend,
+            settings,
+            self.rows[:count],
+            pairs,
+            self.options.links,
+            result_bytes,
+            folding,
+            self.options.memory_limit,
+            self.workers,
+            self.meter,
         )
-        saved = None if checkpoint is None else LevelCheckpoint(checkpoint, identity, caller, rows)
-        done = saved.restore(results) if saved else [False] * len(levels)
-        if workers:
-            workers.check_same_job(identity)
-            done = workers.true_for_all(done)
 
-        pending = [(position, plan) for position, plan in enumerate(engine.plans) if not done[position]]
-        calls = (share.stop - share.start) * sum(engine.calls_per_point(plan) for _, plan in pending)
-        with progress_bar(progress if leading else False, calls, "Sampling", " calls") as bar:
-            for position, plan in pending:
-                fold = _fold_level(engine, plan, rows, share, bar.update)
-                if workers:
-                    workers.merge(fold, count)
-                _store(fold, pairs, results[:, position])
-                del fold
-                check_result(results[0, position], caller.schedule, plan.level, stacklevel=4)
-                if saved and leading:
-                    saved.save(plan.level, results[:, position])
+    def estimator(
+        self, settings: Settings, count: int, pairs: Tensor | None, folding: bool = True
+    ) -> Estimator:
+        return estimator_for(settings)(self.task(settings, count, pairs, folding))
 
-    has_floors = saved is None or saved.has_floors
-    if not has_floors:
-        cause = f"the checkpoint in {checkpoint} is of version 1, so the result has no floor to select by"
-        warnings.warn(Note(cause, "delete its level files to sample again with one"), stacklevel=3)
-    return {
-        **dict(zip(("mean_abs", "std_abs", "mean"), results, strict=False)),
-        "floor": results[3] if has_floors else None,
-        "levels": levels,
-        "noise": caller.schedule.noise(levels),
-        "backend": kernels.name,
-        "fused": engine.why_not_fused is None,
-        "why_not_fused": engine.why_not_fused,
-        "n_anchors": count,
-        "n_trajectories": settings.n_trajectories,
-    }
+    def check(self, estimator: Estimator) -> None:
+        """Before long work: that the workers agree and, the first time, that the model is sound."""
+        task = estimator.task
+        if isinstance(self.workers, Workers):
+            self.workers.check_same_job(job_identity(self.caller, task.rows, task.settings, task.pairs))
+        if not self._is_checked and self.workers.rank == 0:
+            warn_of_trouble(self.caller, self.rows, self.settings, math.prod(estimator.tile))
+        self._is_checked = True
 
+    def noised(self, clean: Tensor, level: int) -> Tensor:
+        schedule, points = self.caller.schedule, clean.clone()
+        noising = Step(float(schedule.mu[level]), 0.0, float(schedule.sigma[level]))
+        self.backend.step(
+            points[:, None], None, None, noising, NoiseKey(self.settings.seed, level, _ANCHOR_STEP)
+        )
+        return points
 
-def _fold_level(
-    engine: Sampler | Jacobians, plan: Plan, clean: Tensor, share: slice, advance: Callable[[int], object]
-) -> Fold:
-    schedule, points = engine.caller.schedule, clean.clone()
-    noising = Step(float(schedule.mu[plan.level]), 0.0, float(schedule.sigma[plan.level]))
-    key = NoiseKey(engine.settings.seed, plan.level, _ANCHOR_STEP)
-    engine.backend.step(points[:, None], None, None, noising, key)
-    fold = Fold.zeros(engine.entries, clean.device)
-    consume = partial(engine.backend.fold if engine.pairs is None else fold_plainly, fold)
-    engine.sample(plan, points[share], share.start, consume, advance)
-    return fold
+    def pilot_statistics(self, estimator: Estimator) -> dict[str, Any]:
+        """The fields of `HessianStats`. With listed pairs, its arrays are (M, E)."""
+        return self._statistics(estimator, None, "Choosing levels")
+
+    def statistics(self, estimator: Estimator, found_pairs: Tensor | None = None) -> dict[str, Any]:
+        """The same for the job's result, which is judged, and checkpointed with any `found_pairs`."""
+        task, folder, saved = estimator.task, self.options.checkpoint, None
+        if folder is not None:
+            identity = job_identity(self.caller, task.rows, task.settings, task.pairs)
+            saved = LevelCheckpoint(folder, identity, self.caller, task.rows, found_pairs)
+        fields = self._statistics(estimator, saved, "Sampling")
+        if saved is not None and not saved.has_floors:
+            cause = f"the checkpoint in {folder} is of version 1, so the result has no floor to select by"
+            warn(Note(cause, "delete its level files to sample again with one"))
+            return fields | {"floor": None}
+        levels = [
+            Squares.of(torch.hypot(mean_abs, std_abs)[None], floor[None], task.rows.shape[1])
+            for mean_abs, std_abs, floor in zip(
+                fields["mean_abs"], fields["std_abs"], fields["floor"], strict=True
+            )
+        ]
+        self._judge(estimator, [level.relative_error() for level in levels])
+        return fields
+
+    def hessians(self, pairs: Tensor | None) -> Tensor:
+        """At the rows, which are noisy already: (B, D, D), or (B, E) for listed pairs."""
+        (level,), (count, dim) = self.settings.levels, self.rows.shape
+        estimator = self.estimator(self.settings, count, pairs, folding=False)
+        result = self.rows.new_empty((count, dim, dim) if pairs is None else (count, len(pairs)))
+        done, squares = 0, Squares(0.0, 0.0, 0.0)
+
+        def keep(finish: Finish) -> None:
+            nonlocal done, squares
+            block = hessians(finish)
+            self._check_size(block, estimator, level)
+            squares = squares.plus(Squares.of_finish(finish, block))
+            if pairs is not None and block.ndim == 3:
+                block = block[:, pairs[:, 0], pairs[:, 1]]
+            result[done : done + len(block)] = block
+            done += len(block)
+
+        with self.meter.showing("Sampling", count * estimator.calls_per_point(level)):
+            estimator.prepare(level, self.rows)
+            for anchors in self._parts(estimator):
+                estimator.sample(anchors, keep)
+        error = squares.relative_error(has_errors=not estimator.shrinks)
+        self._judge(estimator, [math.hypot(error, estimator.relative_bias)])
+        return result
+
+    def _statistics(self, estimator: Estimator, saved: LevelCheckpoint | None, label: str) -> dict[str, Any]:
+        task, meter = estimator.task, self.meter
+        (count, dim), levels, pairs = task.rows.shape, task.settings.levels, task.pairs
+        self.check(estimator)
+        results = task.rows.new_empty((4, len(levels), *((dim, dim) if pairs is None else (len(pairs),))))
+        restored = saved.restore(results) if saved else {}
+        is_done = self.workers.true_for_all([level in restored for level in levels])
+        pending = [level for level, done in zip(levels, is_done, strict=True) if not done]
+        restored_calls = sum(
+            restored[level] or count * estimator.calls_per_point(level)
+            for level in levels
+            if level not in pending
+        )
+
+        planned = [count * estimator.calls_per_point(level) // self.workers.size for level in pending]
+        recorded = 0
+        with meter.showing(label, sum(planned)):
+            for number, level in enumerate(pending):
+                position, before = levels.index(level), meter.calls
+                _store(self._fold_level(estimator, level), pairs, results[:, position])
+                self._check_size(results[0, position], estimator, level)
+                calls = self.workers.total(meter.calls)
+                if saved and self.workers.rank == 0:
+                    saved.save(level, results[:, position], calls - recorded)
+                recorded = calls
+                # A tolerance, or central differences, may take more calls than were planned.
+                meter.expect(
+                    int(sum(planned[number + 1 :]) * max((meter.calls - before) / max(planned[number], 1), 1))
+                )
+        return {
+            **dict(zip(("mean_abs", "std_abs", "mean", "floor"), results, strict=True)),
+            "levels": levels,
+            "noise": self.caller.schedule.noise(levels),
+            "backend": self.backend.name,
+            "fused": estimator.why_not_fused is None,
+            "why_not_fused": estimator.why_not_fused,
+            "n_anchors": count,
+            "n_trajectories": task.settings.n_trajectories,
+            "sampler": task.settings.sampler,
+            "n_calls": restored_calls + recorded,
+        }
+
+    def _parts(self, estimator: Estimator) -> list[slice]:
+        """This worker's anchors. The pilot's have made their calls already, so they are shared out apart."""
+        pilot, count = estimator.pilot_anchors, len(estimator.task.rows)
+        return [self.workers.share(part) for part in (slice(0, pilot), slice(pilot, count))]
+
+    def _fold_level(self, estimator: Estimator, level: int) -> Fold:
+        rows = estimator.task.rows
+        estimator.prepare(level, self.noised(rows, level))
+        fold = Fold.zeros(estimator.entries, rows.device)
+        for anchors in self._parts(estimator):
+            estimator.sample(
+                anchors, partial(self.backend.fold if estimator.pairs is None else fold_plainly, fold)
+            )
+        self.workers.merge(fold, len(rows))
+        if estimator.relative_bias:
+            fold.floor.hypot_(estimator.relative_bias * fold.mean_abs)
+        return fold
+
+    def _check_size(self, values: Tensor, estimator: Estimator, level: int) -> None:
+        largest = (
+            float(torch.stack(torch.aminmax(values)).abs().max()) * self.caller.schedule.sigma[level] ** 2
+        )
+        if not largest <= _DIVERGED:
+            how = "their spread exploded" if math.isfinite(largest) else "they reached NaN or infinity"
+            what = "trajectories" if self.settings.sampler in TRAJECTORY_SAMPLERS else "derivatives"
+            raise FloatingPointError(
+                f"the model's {what} diverged at level {level}: {how}. Check that the model is trained, that "
+                "schedule and prediction are its own, and that the rows are on the scale it was trained on"
+            )
+        if largest < estimator.resolution:
+            warn(
+                RuntimeWarning(
+                    "the Hessian is too small beside the noise for float32 to resolve it: "
+                    "scale the data to a spread near 1, or use higher levels"
+                )
+            )
+
+    def _judge(self, estimator: Estimator, errors: list[float]) -> None:
+        notes, settings = estimator.notes(), estimator.task.settings
+        if self.options.judges_error or settings.tolerance is not None:
+            notes += filter(
+                None, [accuracy_note(errors, estimator.kept_error(), settings, estimator.is_exact)]
+            )
+        for note in notes if self.workers.rank == 0 else ():
+            warn(note)
 
 
 def _store(fold: Fold, pairs: Tensor | None, statistics: Tensor) -> None:
@@ -149,21 +264,3 @@ def _store(fold: Fold, pairs: Tensor | None, statistics: Tensor) -> None:
             mirror_lower(out.copy_(values))
         else:
             out.copy_(values if values.ndim == 1 else mirror_lower(values)[pairs[:, 0], pairs[:, 1]])
-
-
-def check_result(values: Tensor, schedule: Schedule, level: int, stacklevel: int) -> None:
-    extremes = torch.stack(torch.aminmax(values))
-    largest = float(extremes.abs().max()) * schedule.sigma[level] ** 2
-    if not largest <= _DIVERGED:
-        how = "their spread exploded" if math.isfinite(largest) else "they reached NaN or infinity"
-        raise FloatingPointError(
-            f"the model's trajectories diverged at level {level}: {how}. Check that the model is trained, "
-            "that schedule and prediction are its own, and that the rows are on the scale it was trained on"
-        )
-    if largest < _LOST_IN_ROUNDING:
-        warnings.warn(
-            "the Hessian is too small beside the noise for float32 to resolve it: "
-            "scale the data to a spread near 1, or use higher levels",
-            RuntimeWarning,
-            stacklevel=stacklevel,
-        )

@@ -1,6 +1,5 @@
 """How many anchors and trajectories to work on at once."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -9,8 +8,6 @@ import torch
 from ..helpers.checks import check_integer
 from ..helpers.room import free_bytes, size_text
 from ..helpers.trouble import Terms, TooLargeError
-from ..kernels.interface import Control
-from .control import PROBES
 
 Result = TypeVar("Result")
 
@@ -43,15 +40,6 @@ class Footprint(NamedTuple):
     fixed: int
     per_anchor: int
     per_row: int
-
-
-def anchor_bytes(
-    dim: int, entries: tuple[int, ...], steps: int, control: Control, native_finish: bool
-) -> int:
-    """An anchor's float64 moments, its control's weights, and the temporaries of its probe and finish."""
-    arrays = {"none": 1, "diagonal": 2, "regression": 7}[control] + (0 if native_finish else 7)
-    vectors = 24 if control == "none" else 24 + 3 * steps + 2 * PROBES
-    return 8 * (arrays * math.prod(entries) + vectors * dim)
 
 
 def spare_bytes(footprint: Footprint, memory_limit: int | None, device: torch.device) -> int:
@@ -117,16 +105,16 @@ def shrinking(engine: Tiled, work: Callable[[], Result]) -> Result:
 
 
 def in_blocks(
-    engine: Tiled, count: int, work: Callable[[slice], Result], consume: Callable[[Result], object]
+    engine: Tiled, anchors: slice, work: Callable[[slice], Result], consume: Callable[[Result], object]
 ) -> None:
-    """Go through `count` anchors a tile at a time. Only `work` is repeated if memory runs out."""
-    done = 0
+    """Go through `anchors` a tile at a time. Only `work` is repeated if memory runs out."""
+    done = anchors.start
 
-    def next_block() -> Result:
-        return work(slice(done, done + engine.tile.anchors))
+    def next_block() -> tuple[int, Result]:
+        end = min(done + engine.tile.anchors, anchors.stop)
+        return end, work(slice(done, end))
 
-    while done < count:
-        result = shrinking(engine, next_block)
-        done += engine.tile.anchors
+    while done < anchors.stop:
+        done, result = shrinking(engine, next_block)
         consume(result)
         del result

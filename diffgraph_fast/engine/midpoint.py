@@ -5,6 +5,7 @@ score there, and repeats. The noise that is left below the last level is never d
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,15 @@ def gaussian_hessian(spectrum: Floats, variance: float, visited: Floats, weights
     for noise, here, weight in zip(-np.diff(visited, prepend=variance), visited, weights, strict=True):
         spread = (spread + noise) * (1 - weight / (spectrum + here)) ** 2
     return (spread + visited[-1] - variance) / variance**2
+
+
+def gaussian_bias(spread: float, variance: float, visited: Floats, weights: Sequence[float]) -> float:
+    """The sampler's relative error along a direction in which the data have the variance `spread`."""
+    capped = min(spread, _SPECTRUM[-1])
+    return abs(
+        gaussian_hessian(np.array([capped]), variance, visited, np.array(weights))[0] * (capped + variance)
+        + 1
+    )
 
 
 def choose_steps(variances: Floats, level: int, n_trajectories: int) -> tuple[list[int], Floats]:

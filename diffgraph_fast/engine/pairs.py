@@ -3,10 +3,9 @@
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
@@ -14,22 +13,24 @@ from ..helpers.checks import check_integer
 from ..helpers.storage import PathLike
 from ..schedule import Schedule
 from .caller import Model
-from .job import prepared, run_levels
-from .sampler import Settings
+from .job import Job
+from .pilots import listed_statistics
+from .settings import Levels, Options
 from .stats import PairStats
 
 
 def pair_stats(
     model: Model,
     anchors: Tensor | ArrayLike,
-    pairs: Tensor | ArrayLike,
+    pairs: Tensor | ArrayLike | None = None,
     *,
-    levels: Iterable[int] | None = None,
+    levels: Levels = None,
     schedule: Schedule | None = None,
     prediction: str | None = None,
-    sampler: str = "midpoint",
+    sampler: str = "auto",
     variance_reduction: bool = True,
     n_trajectories: int | None = None,
+    tolerance: float | None = None,
     seed: int = 0,
     backend: str = "auto",
     memory_limit: int | None = None,
@@ -38,15 +39,17 @@ def pair_stats(
     distributed: bool = False,
     check: bool = True,
 ) -> PairStats:
-    """`hessian_stats` for listed pairs only, in time and memory that grow as D + P.
+    """`hessian_stats` for some pairs only, in memory that grows as D + P.
 
-    The entries are those that `hessian_stats` gives with the same arguments, up to rounding.
+    Up to D = 4096, the entries are those that `hessian_stats` gives with the same arguments, up to rounding.
+    Beyond that, a variable's partners are sought among the listed pairs, so that time too grows as D + P.
 
     Parameters
     ----------
-    pairs : integer array-like of shape (P, 2)
+    pairs : integer array-like of shape (P, 2), optional
         Indices, from 0, into a flattened row. A pair may come in either order or twice, and (i, i) is an
         entry of the diagonal. `grid_pairs` lists those of an image.
+        By default each variable's strongest pairs are found, which takes time that grows as D^2.
     model, anchors, and the rest
         As for `hessian_stats`.
 
@@ -54,55 +57,21 @@ def pair_stats(
     -------
     PairStats
     """
-    caller, rows = prepared(model, "anchors", anchors, schedule, prediction)
-    dim = rows.shape[1]
-    given = checked_pairs(pairs, dim)
-    settings = Settings.resolve(dim, sampler, variance_reduction, n_trajectories, seed)
-    entries, positions = (torch.from_numpy(array).to(rows.device) for array in distinct_entries(given, dim))
-    fields = run_levels(
-        caller,
-        rows,
-        levels,
-        settings,
-        backend,
-        memory_limit,
-        progress,
-        checkpoint,
-        distributed,
-        check,
-        entries,
+    options = Options(
+        levels=levels,
+        sampler=sampler,
+        variance_reduction=variance_reduction,
+        n_trajectories=n_trajectories,
+        tolerance=tolerance,
+        seed=seed,
+        backend=backend,
+        memory_limit=memory_limit,
+        progress=progress,
+        checkpoint=checkpoint,
+        distributed=distributed,
+        check=check,
     )
-    diagonal = fields["mean"][:, :dim].clone()
-    fields.update({name: value[:, positions] for name, value in fields.items() if isinstance(value, Tensor)})
-    return PairStats(pairs=torch.from_numpy(given).to(rows.device), diagonal=diagonal, **fields)
-
-
-def checked_pairs(pairs: Tensor | ArrayLike, dim: int) -> NDArray[np.int64]:
-    try:
-        array = np.asarray(pairs.detach().cpu() if isinstance(pairs, Tensor) else pairs)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"pairs must be an array of integers, with the shape (P, 2): {error}") from error
-    if array.ndim != 2 or array.shape[1] != 2:
-        raise ValueError(f"pairs must have the shape (P, 2), not {array.shape}")
-    if array.size and array.dtype.kind not in "iu":
-        raise TypeError(f"pairs must hold integers, not {array.dtype}")
-    for row in np.flatnonzero(((array < 0) | (array >= dim)).any(axis=1))[:1]:
-        raise ValueError(
-            f"pairs[{row}] is {tuple(array[row].tolist())}, which is out of range: a row has {dim} "
-            f"variables, so indices run from 0 to {dim - 1}"
-        )
-    return array.astype(np.int64, order="C")
-
-
-def distinct_entries(pairs: NDArray[np.int64], dim: int) -> tuple[NDArray[np.int32], NDArray[np.intp]]:
-    """The distinct entries to keep, with the whole diagonal first, and each pair's position among them."""
-    low, high = pairs.min(axis=1), pairs.max(axis=1)
-    # Off the diagonal, entries are in the order of their rows, which suits the cache.
-    codes = np.concatenate([np.arange(dim), np.where(low == high, low, high * dim + low)])
-    distinct, positions = np.unique(codes, return_inverse=True)
-    entries = np.column_stack(np.divmod(distinct, dim))
-    entries[:dim, 0] = entries[:dim, 1]
-    return entries.astype(np.int32), positions[dim:]
+    return listed_statistics(Job.of(model, anchors, options, schedule, prediction), pairs)
 
 
 def grid_pairs(shape: Sequence[int], radius: float = 1.5, *, channels: int = 1) -> NDArray[np.int64]:

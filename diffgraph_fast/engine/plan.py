@@ -11,7 +11,6 @@ from ..kernels.interface import Step, Tweedie
 from ..schedule import Schedule
 from .midpoint import choose_steps
 
-SAMPLERS = ("midpoint", "euler", "ddpm", "autograd")
 PREDICTIONS = ("eps", "x0", "v", "score")
 
 

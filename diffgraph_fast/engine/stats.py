@@ -25,7 +25,7 @@ def _save(stats: "HessianStats | PairStats", path: storage.PathLike) -> None:
 def _summary(stats: "HessianStats | PairStats", size: str) -> str:
     return (
         f"{type(stats).__name__}({len(stats.levels)} levels, {size}, n_anchors={stats.n_anchors}, "
-        f"n_trajectories={stats.n_trajectories}, backend={stats.backend!r})"
+        f"sampler={stats.sampler!r}, n_calls={stats.n_calls}, backend={stats.backend!r})"
     )
 
 
@@ -39,18 +39,26 @@ class HessianStats:
         The mean and standard deviation (over N1, not N1 - 1) of ``|H|``, and the mean of H.
         They are on the device that computed them.
     floor : float32 tensor of shape (M, D, D), or None
-        The mean absolute sampling error of an anchor's H, which is what `mean_abs` comes to where the true
-        entry is zero. It leaves out the model's own error. Statistics of format version 1 have none.
+        The mean absolute error of an anchor's H, which is what `mean_abs` comes to where the true entry is
+        zero. It leaves out the model's own error, and the bias of trajectories. Statistics of format
+        version 1 have none.
     levels : tuple of int
     noise : tuple of float
         ``sigma / mu`` at each level.
     backend : str
         The backend that ran.
     fused : bool
-        Whether the model, too, ran inside the C++ kernels.
+        Whether the model, too, ran inside the kernels.
     why_not_fused : str or None
         What stood in the way of that.
-    n_anchors, n_trajectories : int
+    n_anchors : int
+    n_trajectories : int
+        The trajectories or the probes that each anchor was allowed, before any `tolerance`.
+    sampler : str or None
+        The sampler that ran.
+    n_calls : int or None
+        The rows that the model was called on, in all. Pilots count, and checks of the model do not.
+        Statistics of format versions 1 and 2 record neither.
     """
 
     mean_abs: Tensor
@@ -64,6 +72,8 @@ class HessianStats:
     n_trajectories: int
     floor: Tensor | None = None
     why_not_fused: str | None = None
+    sampler: str | None = None
+    n_calls: int | None = None
 
     def save(self, path: storage.PathLike) -> None:
         """Write a safetensors file, atomically, that `load_stats` reads."""
@@ -80,11 +90,11 @@ class PairStats:
     Attributes
     ----------
     pairs : int64 tensor of shape (P, 2)
-        As they were given.
+        As they were given or, if they were found, with i < j.
     mean_abs, std_abs, mean, floor : float32 tensors of shape (M, P)
     diagonal : float32 tensor of shape (M, D)
         The mean of H_ii, which sets the scale that a pair is judged on.
-    levels, noise, backend, fused, why_not_fused, n_anchors, n_trajectories
+    levels, noise, backend, fused, why_not_fused, n_anchors, n_trajectories, sampler, n_calls
         As in `HessianStats`.
     """
 
@@ -101,6 +111,8 @@ class PairStats:
     n_anchors: int
     n_trajectories: int
     why_not_fused: str | None = None
+    sampler: str | None = None
+    n_calls: int | None = None
 
     def save(self, path: storage.PathLike) -> None:
         """Write a safetensors file, atomically, that `load_stats` reads."""
@@ -120,9 +132,11 @@ def load_stats(path: storage.PathLike) -> HessianStats | PairStats:
     return (PairStats if "pairs" in details else HessianStats)(**details)
 
 
-def at_positions(stats: HessianStats, positions: list[int]) -> HessianStats:
+def at_positions(stats: Stats, positions: list[int]) -> Stats:
     """The statistics of the levels in these `positions`."""
-    arrays: dict[str, Any] = {name: array[positions] for name, array in _arrays(stats).items()}
+    arrays: dict[str, Any] = {
+        name: array[positions] for name, array in _arrays(stats).items() if name != "pairs"
+    }
     levels, noise = tuple(stats.levels[k] for k in positions), tuple(stats.noise[k] for k in positions)
     return replace(stats, levels=levels, noise=noise, **arrays)
 

@@ -16,7 +16,34 @@ from ..kernels.interface import Fold
 _PATIENCE = timedelta(days=7)
 
 
-class Workers:
+class Alone:
+    """A job with no other workers. Every worker must make each of these calls, in the same order."""
+
+    rank, size = 0, 1
+
+    def share(self, anchors: slice) -> slice:
+        count = anchors.stop - anchors.start
+        return slice(*(anchors.start + count * rank // self.size for rank in (self.rank, self.rank + 1)))
+
+    def add_up(self, parts: Tensor) -> Tensor:
+        """The sum over the workers, in place."""
+        return parts
+
+    def total(self, count: int) -> int:
+        return count
+
+    def as_the_first(self, pairs: Tensor) -> Tensor:
+        """The first worker's `pairs`, (P, 2)."""
+        return pairs
+
+    def true_for_all(self, flags: list[bool]) -> list[bool]:
+        return flags
+
+    def merge(self, fold: Fold, total: int) -> None:
+        """Turn each worker's `fold` into that of all `total` anchors."""
+
+
+class Workers(Alone):
     """The default process group, which is started from torchrun's environment if need be."""
 
     def __init__(self, device: torch.device) -> None:
@@ -33,8 +60,17 @@ class Workers:
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
         self._device = device
 
-    def share(self, count: int) -> slice:
-        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+    def add_up(self, parts: Tensor) -> Tensor:
+        if parts.numel():
+            self._reduce(parts, dist.ReduceOp.SUM)
+        return parts
+
+    def total(self, count: int) -> int:
+        return int(self.add_up(torch.tensor(count, device=self._device)))
+
+    def as_the_first(self, pairs: Tensor) -> Tensor:
+        length = self.total(len(pairs) * (self.rank == 0))
+        return self.add_up(pairs.contiguous() if self.rank == 0 else pairs.new_zeros(length, 2))
 
     def check_same_job(self, identity: dict[str, Any]) -> None:
         codes = [int(storage.digest({}, value)[:15], 16) for value in identity.values()]
@@ -52,7 +88,7 @@ class Workers:
         return votes.bool().tolist()
 
     def merge(self, fold: Fold, total: int) -> None:
-        """Turn each worker's `fold` into that of all `total` anchors, by Chan's formula."""
+        """By Chan's formula."""
         share = fold.count / total
         for mean in (fold.mean, fold.floor):
             self._reduce(mean.mul_(share), dist.ReduceOp.SUM)

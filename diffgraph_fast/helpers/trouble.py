@@ -39,9 +39,13 @@ class DataWarning(Note):
     """Something in a table that could mislead the graph, or that was left out of it, and what to do."""
 
 
-def notice(cause: str | Terms, remedy: str | Terms = "") -> None:
-    """Warn, from the first caller outside this package."""
+def warn(warning: Warning) -> None:
+    """From the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("diffgraph_fast."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(DataWarning(cause, remedy), stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
+
+
+def notice(cause: str | Terms, remedy: str | Terms = "") -> None:
+    warn(DataWarning(cause, remedy))

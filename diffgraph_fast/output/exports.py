@@ -9,10 +9,10 @@ import networkx
 
 from ..answers.nodes import Node
 from ..comparison import Difference
+from ..engine.views import pairs_of, values_at
 from ..estimator import DiffusionGraph
 from ..helpers.text import column_names, visible
 from ..selection.edges import WEIGHT_FIELDS, Edge
-from ..selection.pairs import pairs_of, values_at
 from .findings import Findings
 
 _FORMULA_MARKS = ("=", "+", "-", "@")

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from ..answers.nodes import Node
 from ..comparison import Difference
+from ..engine.views import values_at
 from ..estimator import DiffusionGraph
 from ..helpers.summary import EDGE_HEADINGS, edge_cells
-from ..selection.pairs import values_at
 
 
 class Comparison(NamedTuple):

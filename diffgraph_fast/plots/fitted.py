@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, issparse
 from sklearn.utils.validation import check_is_fitted
 
+from ..engine.views import PairView, values_at
 from ..helpers.text import column_names
-from ..selection.pairs import PairView, values_at
 from ..selection.rules import standardised_pairs
 from .figures import axes_or_new
 from .pixels import plot_pixel_graph

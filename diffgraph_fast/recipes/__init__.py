@@ -1,11 +1,12 @@
 """What differs between fitting a table and fitting images. Each of the two modules is a `Recipe`."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from torch import Tensor
 
 from ..answers.sample import Sample
+from ..engine.settings import Options
 from ..engine.stats import Stats
 from ..models.base import ScoreModel
 from ..prepare.rows import Prepared, Remedies, Rows
@@ -19,10 +20,8 @@ class Recipe(Protocol):
     ) -> Prepared:
         """What the model is trained on."""
 
-    def sample(
-        self, model: ScoreModel, anchors: Tensor, level: int | None, tests: bool, options: dict[str, Any]
-    ) -> Stats:
-        """`options` are those of `hessian_stats`. Selection will ask for `level`, and may run `tests`."""
+    def sample(self, model: ScoreModel, anchors: Tensor, tests: bool, options: Options) -> Stats:
+        """Selection may go on to run `tests`."""
 
     def confirmation(
         self, prepared: Prepared, sample: Sample, stats: Stats, model: ScoreModel, progress: bool | None

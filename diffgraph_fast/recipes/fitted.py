@@ -1,7 +1,6 @@
 """What a fit keeps in order to answer later questions."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..answers.local import LEVEL, on_the_weights_scale, pair_hessians, scores_among
+from ..engine.settings import Options
 from ..engine.stats import PairStats, Stats
 from ..helpers.screening import BLOCK_CELLS
 from ..models.base import ScoreModel
@@ -42,9 +42,7 @@ class Fitted:
         has_mlp = getattr(self.model, "mlp", None) is not None
         return [column for members in self.interactions() for column in members] if has_mlp else []
 
-    def hessians(
-        self, data: Tensor, pairs: NDArray, level: int, options: dict[str, Any]
-    ) -> NDArray[np.float32]:
+    def hessians(self, data: Tensor, pairs: NDArray, level: int, options: Options) -> NDArray[np.float32]:
         """(n, P), for pairs of the table's columns. A constant column's entries are zero."""
         places = np.full(self.rows.shape[1], -1)
         places[self.columns] = np.arange(len(self.columns))
@@ -80,10 +78,10 @@ class Fitted:
         weights: Floats,
         signs: Floats,
         stats: Stats,
-        options: dict[str, Any],
+        options: Options,
     ) -> NDArray[np.float32]:
         """(n, E) at `data`, whose gaps give NaN for the edges that they are an end of."""
-        options = options | {"sampler": "autograd"}
+        options = dataclasses.replace(options, sampler="autograd")
         position = int(np.argmin(np.abs(np.array(stats.levels) - LEVEL)))
         diagonal = (
             stats.diagonal[position] if isinstance(stats, PairStats) else stats.mean[position].diagonal()

@@ -1,6 +1,6 @@
 """Tables: the normal scores of the columns that vary are modelled, and tests confirm the edges."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..answers.sample import Sample
-from ..engine.checkpoint import saved_settings
-from ..engine.hessians import hessian_stats
-from ..engine.pairs import pair_stats
+from ..engine.checkpoint import saved_job
+from ..engine.job import Job
+from ..engine.pilots import listed_statistics, whole_statistics
+from ..engine.settings import Options, pilot_levels
 from ..engine.stats import Stats
 from ..helpers.checks import as_rows
 from ..helpers.trouble import notice
@@ -27,12 +28,10 @@ from ..selection.confirm import Confirmation, confirm, rows_to_test
 from ..selection.gaps import never_together
 from ..tables.messages import counted
 
-# Neighbouring levels say nearly the same, and low ones blur the graph least.
-LEVELS: tuple[int, ...] = (1, 2, 4, 6, 9, 12, 15, 19, 24, 30)
 # Up to the first width all pairs are sampled. Up to the second, results are whole matrices all the same.
 _ALL_PAIRS_COLUMNS, DENSE_COLUMNS = 64, 2000
-# The model's own pairs stand far above the sampling error, so these need fewer trajectories and levels.
-_LISTED_TRAJECTORIES, _HALVED_ABOVE, _WIDE_LEVELS = 64, 1000, LEVELS[:4]
+# The model's own pairs stand far above the sampling error, so the widest tables use only the lowest levels.
+_WIDE_LEVELS = 4
 
 
 def prepare(
@@ -69,28 +68,20 @@ def model_input(
     return as_rows("X", np.where(gaps, 0, table)).masked_fill_(torch.from_numpy(gaps), torch.nan)
 
 
-def sample(
-    model: ScoreModel, anchors: Tensor, level: int | None, tests: bool, options: dict[str, Any]
-) -> Stats:
-    dim, saved = model.dim, saved_settings(options["checkpoint"])
+def sample(model: ScoreModel, anchors: Tensor, tests: bool, options: Options) -> Stats:
+    dim, saved, levels = model.dim, saved_job(options.checkpoint), pilot_levels(model.schedule)
     wide = dim > DENSE_COLUMNS
-
-    def with_levels(default: tuple[int, ...]) -> dict[str, Any]:
-        return options | {"levels": options["levels"] or sorted({*default, level} - {None})}
-
     # The paper's rules compare all pairs. A run that was begun on all pairs goes on with them.
-    listed = wide or (tests and dim > _ALL_PAIRS_COLUMNS) if saved is None else saved.get("pairs") is not None
-    if not (listed and isinstance(model, CompactScore) and model.pairwise is not None):
-        return hessian_stats(model, anchors, **with_levels(LEVELS))
-    if options["variance_reduction"] and options["n_trajectories"] is None:
-        options = options | {"n_trajectories": _LISTED_TRAJECTORIES // (1 + (dim > _HALVED_ABOVE))}
-    own = torch.arange(dim, device=anchors.device)[:, None].expand(-1, 2)
-    return pair_stats(
-        model,
-        anchors,
-        torch.cat([own, model.coupled_pairs()]),
-        **with_levels(_WIDE_LEVELS if wide else LEVELS),
+    listed = (
+        wide or (tests and dim > _ALL_PAIRS_COLUMNS)
+        if saved is None
+        else saved.identity.get("pairs") is not None
     )
+    if not (listed and isinstance(model, CompactScore) and model.pairwise is not None):
+        return whole_statistics(Job.of(model, anchors, replace(options, usual_levels=levels)))
+    links, own = model.coupled_pairs(), torch.arange(dim, device=anchors.device)[:, None].expand(-1, 2)
+    options = replace(options, usual_levels=levels[:_WIDE_LEVELS] if wide else levels, links=links)
+    return listed_statistics(Job.of(model, anchors, options), torch.cat([own, links]))
 
 
 def confirmation(

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from scipy.stats import binom, false_discovery_control
 
 from ..engine.stats import Stats
+from ..engine.views import PairView, positions_in, upper_triangle
 from ..helpers.progress import progress_bar
 from ..prepare.covariates import Covariates
 from ..prepare.marginals import Floats
 from .features import Features
-from .pairs import PairView, positions_in, upper_triangle
 from .rules import MIN_STRENGTH, Adjacency, edges_and_scores, relative_strength
 from .screen import WIDE_COLUMNS
 from .search import Hints, Tests, edge_p_values

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..engine.stats import HessianStats, PairStats, Stats
+from ..engine.views import PairView
 from ..helpers.checks import check_choice
 from .excess import Excess
-from .pairs import PairView
 
 Adjacency = NDArray[np.bool_]
 

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse import csr_array
 
+from ..engine.views import values_at
 from ..prepare.marginals import Floats
 from .background import Background, is_pervasive, leftover_dependence
 from .features import Columns, Features
 from .independence import Evidence, evidence_for
-from .pairs import values_at
 from .screen import WIDE_COLUMNS, Screen
 from .separators import Pair, Separators
 

@@ -7,7 +7,7 @@ import torch
 import triton
 from torch import Tensor
 
-from ..interface import Finish, Fold, FusedModel, NoiseKey, Step
+from ..interface import MOST_SLOTS, Finish, Fold, FusedModel, NoiseKey, Step
 from ..tiled import (
     FOLD_ENTRIES,
     PAIR_ENTRIES,
@@ -22,6 +22,7 @@ from ..tiled import (
 from .fold import fold_hessians
 from .model import TritonModel
 from .moments import centred_products, column_sums, pair_products
+from .partners import listed_products, regress_rows
 from .step import fused_step
 
 # TRITON_INTERPRET is read when a kernel is defined, so the environment may since have changed.
@@ -57,6 +58,24 @@ class TritonBackend(TiledBackend):
 
     def fused_model(self, device: torch.device) -> FusedModel:
         return TritonModel(self.launch, device)
+
+    def regress(
+        self, design: Tensor, responses: Tensor, partners: Tensor, priors: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        (anchors, dim, length), slots = design.shape, partners.shape[1]
+        slopes, residuals = design.new_empty(anchors, dim, slots), torch.empty_like(responses)
+        arrays = _dense(slopes, residuals, design, responses, partners, priors)
+        self.launch(
+            regress_rows, anchors * dim, *arrays, dim, length, slots, SLOTS=MOST_SLOTS, DEPTH=16, num_warps=4
+        )
+        return slopes, residuals
+
+    def listed_products(self, left: Tensor, right: Tensor, pairs: Tensor) -> Tensor:
+        out, programs = left.new_empty(len(left), len(pairs)), len(left) * ceil_div(len(pairs), 64)
+        if programs:
+            arrays, sizes = _dense(out, left, right, pairs), (*left.shape[1:], len(pairs))
+            self.launch(listed_products, programs, *arrays, *sizes, PAIRS=64, DEPTH=16, num_warps=4)
+        return out
 
     def launch_step(
         self,
@@ -156,9 +175,8 @@ class TritonBackend(TiledBackend):
             fold_hessians,
             dim * ceil_div(dim, columns),
             *_dense(fold.mean, fold.mean_abs, fold.m2_abs, fold.floor),
-            *_dense(finish.xx, finish.xx if finish.ll is None else finish.ll, finish.terms),
+            *_dense(finish.xx, finish.terms),
             anchors,
-            0 if finish.ll is None else anchors,
             dim,
             fold.count,
             _bits(finish.scale),

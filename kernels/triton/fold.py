@@ -18,10 +18,8 @@ def fold_hessians(
     fold_m2_abs: tl.tensor,
     fold_floor: tl.tensor,
     xx: tl.tensor,
-    ll: tl.tensor,
     terms: tl.tensor,
     anchors: tl.int64,
-    controlled_anchors: tl.int64,
     dim: tl.int64,
     earlier: tl.int64,
     scale_bits: tl.int64,
@@ -51,14 +49,10 @@ def fold_hessians(
         anchor = first + tl.arange(0, LANES).to(tl.int64)[:, None]
         live = anchor < anchors
         inside = live & lower[None, :]
-        controlled = inside & (anchor < controlled_anchors)
         entry = (anchor * dim + i) * dim + j[None, :]
         row_terms = terms + anchor * 4 * dim + i
         column_terms = terms + anchor * 4 * dim + j[None, :]
-        slope_i = tl.load(row_terms, mask=live, other=0.0)
-        slope_j = tl.load(column_terms, mask=inside, other=0.0)
         comoment = tl.load(xx + entry, mask=inside, other=0.0)
-        comoment -= slope_i * slope_j * tl.load(ll + entry, mask=controlled, other=0.0)
         shift = tl.load(row_terms + dim, mask=live, other=0.0)
         hessian = _as_double(scale_bits) * comoment + tl.where(j[None, :] == i, shift, 0.0)
 
@@ -66,7 +60,8 @@ def fold_hessians(
         w_i = tl.load(row_terms + 3 * dim, mask=live, other=0.0)
         u_j = tl.load(column_terms + 2 * dim, mask=inside, other=0.0)
         w_j = tl.load(column_terms + 3 * dim, mask=inside, other=0.0)
-        crossed = u_i * w_j + u_j * w_i
+        divisor = tl.load(row_terms, mask=live, other=1.0) + tl.load(column_terms, mask=inside, other=1.0)
+        crossed = (u_i * w_j + u_j * w_i) / divisor
         own = tl.where(j[None, :] == i, crossed, _as_double(own_share_bits) * hessian * hessian)
         floors += tl.sqrt(crossed + own)
 

@@ -169,6 +169,7 @@ def run_layers(
     first_op: tl.int32,
     last_op: tl.int32,
     rows: tl.int64,
+    displaced_rows: tl.int64,
     control_rows: tl.int64,
     weighted_rows: tl.int64,
     trajectories: tl.int64,
@@ -196,7 +197,8 @@ def run_layers(
                 column = first + tl.arange(0, FEATURES)[None, :]
                 inside, at = (row < rows) & (column < dim), row * dim + column
                 begun, controlled = inside & (row < tl.where(number > 0, rows, 0)), row < control_rows
-                state = tl.load(step) * tl.load(x + at, mask=begun, other=0.0)
+                moved = inside & (row < tl.where(number > 0, rows, displaced_rows))
+                state = tl.load(step) * tl.load(x + at, mask=moved, other=0.0)
                 state += tl.load(step + 1) * tl.load(lanes + (dim + column) * pitch, mask=begun, other=0.0)
                 noise_sum = tl.load(control + at, mask=begun & controlled, other=0.0)
                 if (c != 0) | (d != 0):

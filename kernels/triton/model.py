@@ -122,6 +122,7 @@ class TritonModel(FusedModel):
         model_levels: Sequence[int],
         key: NoiseKey,
         weights: Tensor | None = None,
+        displaced: bool = False,
     ) -> None:
         (anchors, trajectories, dim), (ops, *tables) = x.shape, self._table(steps, model_levels)
         rows = anchors * trajectories
@@ -134,7 +135,12 @@ class TritonModel(FusedModel):
             self._indices.whole(),
             self._numbers.whole(),
         )
-        sizes = (rows, rows * (control is not None), rows * (weights is not None), trajectories, dim)
+        sizes = (
+            rows,
+            *(rows * has for has in (displaced, control is not None, weights is not None)),
+            trajectories,
+            dim,
+        )
         noise = (key.seed, key.level << 16 | key.step, key.first_anchor, key.first_trajectory)
         if self._resident:
             tile = next(tile for tile in _RESIDENT_TILES if dim <= tile["COLUMNS"])

@@ -50,6 +50,7 @@ def resident_trajectories(
     numbers: tl.tensor,
     n_steps: tl.int32,
     rows: tl.int64,
+    displaced_rows: tl.int64,
     control_rows: tl.int64,
     weighted_rows: tl.int64,
     trajectories: tl.int64,
@@ -70,6 +71,9 @@ def resident_trajectories(
     state, noise_sum = tl.zeros_like(point), tl.zeros_like(point)
     for number in range(n_steps):
         step = steps + 5 * number
+        # Loaded inside the loop, where it costs no registers between the steps.
+        if (number == 0) & (displaced_rows > 0):
+            state = tl.load(x + row * dim + column, mask=inside, other=0.0)
         moved = tl.load(step) * state
         if number > 0:
             here = state + tl.load(step - 1) * point
@@ -84,5 +88,7 @@ def resident_trajectories(
             shares = weights + (number * (rows // trajectories) + anchor) * dim + column
             noise_sum += d * tl.load(shares, mask=inside & (row < weighted_rows), other=1.0) * noise
         state = moved
+    # Triton does not promise that the thread which stores an element is the only one to load it.
+    tl.debug_barrier()
     tl.store(x + row * dim + column, state, mask=inside)
     tl.store(control + row * dim + column, noise_sum, mask=inside & (row < control_rows))

@@ -71,5 +71,8 @@ def test_the_report_checks_whole_calls(broken, monkeypatch, capsys):
         monkeypatch.setitem(registry._LOADERS, "cpu", lambda device: WrongAtScale())
     assert main(["doctor", "--report"]) == broken
     report = capsys.readouterr().out
-    parity, fused = re.search(r"\| cpu \| pairwise, D = 4 \| cpu \| (.*?) \| (.*?) \|", report).groups()
+    parity, fused = re.search(
+        r"\| cpu \| pairwise, D = 4 \| midpoint \| cpu \| (.*?) \| (.*?) \|", report
+    ).groups()
+    assert re.search(r"D = 4 \| probes \| cpu \| [-+.e\d]+ \|", report)
     assert report.count("```") == 2 and ("FAILED" in parity if broken else fused == "yes")

@@ -10,13 +10,13 @@ from torch.utils._pytree import tree_map_only
 import diffgraph_fast as dg
 from benchmarks.families import parity, wide_tree
 from benchmarks.mlps import STYLES
-from diffgraph_fast.engine import control
+from diffgraph_fast.engine.estimators import control
 from diffgraph_fast.kernels import reference, registry
 from diffgraph_fast.kernels.interface import NoiseKey
 from diffgraph_fast.kernels.philox import normals
 from tests.device import simulated
 from tests.engine.test_fusion import random_model
-from tests.exact import gaussian, relative_error
+from tests.exact import chain_covariance, gaussian, relative_error
 
 DEVICE = simulated.device()
 SMALL = {"levels": [2, 9], "n_trajectories": 40}
@@ -97,7 +97,14 @@ def test_training_resuming_saving_and_sampling(kind, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"n_trajectories": 16}, {"variance_reduction": False}, {"sampler": "autograd"}]
+    "options",
+    [
+        {},
+        {"n_trajectories": 16},
+        {"variance_reduction": False},
+        {"sampler": "autograd"},
+        {"sampler": "probes"},
+    ],
 )
 def test_statistics_and_their_checkpoints(options, tmp_path):
     model, anchors = dg.fit_score(gaussian(5).rows(300), "pairwise"), gaussian(5).rows(6)
@@ -115,6 +122,19 @@ def test_statistics_and_their_checkpoints(options, tmp_path):
             dg.select_graph(each) for each in (expected, stats, dg.load_stats(tmp_path / "stats.safetensors"))
         ]
         assert all(dg.metrics.hamming_distance(graphs[0], graph) == 0 for graph in graphs[1:])
+
+
+def test_probes_find_partners_factors_and_pairs_on_the_device():
+    precision = torch.linalg.inv(chain_covariance(120) + 1).float()
+    anchors, results = torch.zeros(2, 120), []
+    for device in (simulated.CPU, DEVICE):
+        options = {"levels": [3], "prediction": "score", "check": False, "tolerance": 0.5}
+        matrix = -precision.to(device)
+        stats = dg.pair_stats(lambda x, t, matrix=matrix: x @ matrix, anchors.to(device), **options)
+        results.append(dg.select_graph(stats))
+    assert (
+        stats.mean.device == DEVICE and results[0].nnz == 238 and dg.metrics.hamming_distance(*results) == 0
+    )
 
 
 def test_checks_adapters_and_streaming():
@@ -152,7 +172,7 @@ def test_the_estimator_on_images():
 
 @pytest.mark.parametrize("style", ["film", "flow"])
 def test_a_users_mlp_is_traced_on_the_device(style, triton, monkeypatch):
-    monkeypatch.setattr("diffgraph_fast.engine.sampler._CALLS_WORTH_TRACING", -(10**6))
+    monkeypatch.setattr("diffgraph_fast.engine.runner._CALLS_WORTH_TRACING", -(10**6))
     torch.manual_seed(0)
     model, anchors = STYLES[style](3, 16).to(DEVICE), gaussian(3).rows(1)
     options = {"levels": [0], "n_trajectories": 8, "variance_reduction": False, "check": False}
@@ -164,16 +184,16 @@ def test_a_users_mlp_is_traced_on_the_device(style, triton, monkeypatch):
 
 
 def test_launches_and_host_reads_of_a_level(triton, monkeypatch):
-    from diffgraph_fast.engine import job
+    from diffgraph_fast.engine.job import Job
 
-    tallies, fold_level = [], job._fold_level
+    tallies, fold_level = [], Job._fold_level
 
     def counted(*arguments):
         with simulated.counting() as tally:
             tallies.append(tally)
             return fold_level(*arguments)
 
-    monkeypatch.setattr(job, "_fold_level", counted)
+    monkeypatch.setattr(Job, "_fold_level", counted)
     model, anchors = random_model("pairwise", 3).to(DEVICE), gaussian(3).rows(1)
     stats = dg.hessian_stats(
         model, anchors, levels=[1, 7], sampler="euler", n_trajectories=32, backend=triton, check=False

@@ -10,14 +10,26 @@ from tests.exact import two_gaussians
 
 LEVELS = (2, 5, 9, 14)
 PAIRS = [(0, 1), (4, 2)]
+# More variables than probes, so that there are partners to agree on.
+DIM = 120
 
 
 def run(model, anchors=7, **options):
-    return dg.hessian_stats(model, two_gaussians(5).rows(anchors), levels=LEVELS, **options)
+    return dg.hessian_stats(model, two_gaussians(DIM).rows(anchors), levels=LEVELS, **options)
+
+
+def other_jobs(**options):
+    """By name. One has fewer anchors than workers."""
+    model = two_gaussians(DIM)
+    return {
+        "single": run(model, anchors=1, **options),
+        "pairs": dg.pair_stats(model, model.rows(7), PAIRS, levels=LEVELS, n_trajectories=20, **options),
+        "found": dg.pair_stats(model, model.rows(19), levels="auto", **options),
+    }
 
 
 def main(folder, calls_allowed=sys.maxsize):
-    mixture = two_gaussians(5)
+    mixture = two_gaussians(DIM)
     rank, size = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
     def model(x, t):
@@ -28,11 +40,8 @@ def main(folder, calls_allowed=sys.maxsize):
     stats = run(model, checkpoint=Path(folder, "checkpoint"), distributed=size > 1)
     stats.save(Path(folder, f"result-{rank}.safetensors"))
     if size > 1:
-        run(model, anchors=1, distributed=True).save(Path(folder, f"single-{rank}.safetensors"))
-        options = {"levels": LEVELS, "n_trajectories": 20, "distributed": True}
-        dg.pair_stats(mixture, mixture.rows(7), PAIRS, **options).save(
-            Path(folder, f"pairs-{rank}.safetensors")
-        )
+        for name, stats in other_jobs(distributed=True).items():
+            stats.save(Path(folder, f"{name}-{rank}.safetensors"))
         try:
             run(model, seed=rank, distributed=True)
         except ValueError as error:

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import diffgraph_fast as dg
+from benchmarks.exact_models import Gaussian, lattice_covariance, noised, plane_covariance
 from tests.exact import (
     PAPER,
     Mixture,
@@ -35,12 +36,12 @@ def test_converges_on_a_mixture(level):
     assert errors[1] < min(0.02, errors[0] / 3)
 
 
-def test_beats_the_papers_recipe_at_every_level_with_fifty_times_fewer_calls():
+def test_midpoint_beats_the_papers_recipe_at_every_level_with_fifty_times_fewer_calls():
     ours, papers = two_gaussians(20, 0.25, (0.75, -0.3)), two_gaussians(20, 0.25, (0.75, -0.3))
     for level in range(1, 31):
         points = ours.noisy_rows(2, level, seed=100 + level)
         exact = off_diagonal(ours.hessian(points, level))
-        default = dg.hessian_at(ours, points, level)
+        default = dg.hessian_at(ours, points, level, sampler="midpoint")
         recipe = dg.hessian_at(papers, points, level, sampler="ddpm", variance_reduction=False)
         assert relative_error(off_diagonal(default), exact) < relative_error(off_diagonal(recipe), exact)
     assert papers.calls >= 50 * ours.calls
@@ -75,13 +76,29 @@ def test_plain_sampling_matches_the_recursion_too():
     assert relative_error(estimate[0], exact_chain_hessian(chain_covariance(4), 30, "ddpm")) < 0.06
 
 
-def test_the_diagonal_control_finds_a_long_chain():
+def test_the_partners_control_finds_a_long_chain():
     model = gaussian(300)
-    stats = dg.hessian_stats(model, model.rows(4), levels=[1, 20])
+    stats = dg.hessian_stats(model, model.rows(4), levels=[1, 20], sampler="midpoint")
     for level, mean in zip(stats.levels, stats.mean, strict=True):
         exact = model.hessian(torch.zeros(1, 300), level)[0]
         for offset in (0, 1):
             assert relative_error(mean.diagonal(offset), exact.diagonal(offset)) < 0.05
+
+
+@pytest.mark.parametrize("level", [2, 30])
+def test_partners_halve_midpoints_error_on_a_lattice(level):
+    model = Gaussian(lattice_covariance(18, seed=5))
+    found = dg.hessian_at(model, noised(model.rows(8), level), level, sampler="midpoint")
+    # Regressing each end on its own noise alone leaves 0.9.
+    assert relative_error(off_diagonal(found), off_diagonal(model.hessian(level)).expand_as(found)) < 0.5
+
+
+def test_midpoint_warns_where_thin_data_bias_it():
+    model = Gaussian(plane_covariance(3, 8))
+    points = noised(model.rows(4), 2)
+    with pytest.warns(UserWarning, match="almost no spread.*default sampler"):
+        found = dg.hessian_at(model, points, 2, sampler="midpoint")
+    assert relative_error(found.mean(dim=0), model.hessian(2)) > 0.1
 
 
 def test_statistics_are_those_of_freshly_noised_anchors():
@@ -93,8 +110,9 @@ def test_statistics_are_those_of_freshly_noised_anchors():
     assert relative_error(stats.std_abs[0], exact.abs().std(dim=0)) < 0.1
 
 
+@pytest.mark.parametrize(("sampler", "rounding"), [("midpoint", 1e-3), ("probes", 5e-3)])
 @pytest.mark.parametrize("prediction", ["x0", "v", "score"])
-def test_every_prediction_type_gives_the_same_hessian(prediction):
+def test_every_prediction_type_gives_the_same_hessian(prediction, sampler, rounding):
     eps = two_gaussians(5)
 
     def converted(x, t):
@@ -103,25 +121,22 @@ def test_every_prediction_type_gives_the_same_hessian(prediction):
         return {"x0": clean, "v": mu * noise - sigma * clean, "score": -noise / sigma}[prediction]
 
     points = eps.noisy_rows(2, 15)
-    assert (
-        relative_error(
-            dg.hessian_at(converted, points, 15, prediction=prediction), dg.hessian_at(eps, points, 15)
-        )
-        < 1e-3
-    )
+    found = dg.hessian_at(converted, points, 15, prediction=prediction, sampler=sampler)
+    assert relative_error(found, dg.hessian_at(eps, points, 15, sampler=sampler)) < rounding
 
 
+@pytest.mark.parametrize("sampler", ["probes", "midpoint"])
 @pytest.mark.parametrize(("mean", "spread"), [(1e4, 1.0), (0.0, 10.0)])
-def test_data_that_are_wide_or_far_from_zero_keep_their_precision(mean, spread):
+def test_data_that_are_wide_or_far_from_zero_keep_their_precision(mean, spread, sampler):
     model = Mixture(torch.full((1, 5), mean), spread**2 * chain_covariance(5)[None])
     points = model.noisy_rows(2, 1).double()
-    assert relative_error(dg.hessian_at(model, points, 1), model.hessian(points, 1)) < 0.01
+    assert relative_error(dg.hessian_at(model, points, 1, sampler=sampler), model.hessian(points, 1)) < 0.01
 
 
 def test_a_hessian_below_rounding_is_announced():
     model = Mixture(torch.zeros(1, 3), 1e6 * chain_covariance(3)[None])
     with pytest.warns(RuntimeWarning, match="scale the data"):
-        dg.hessian_at(model, model.rows(1), 1)
+        dg.hessian_at(model, model.rows(1), 1, sampler="midpoint")
 
 
 def test_trajectories_from_pure_noise_end_on_the_datas_scale():
@@ -131,5 +146,5 @@ def test_trajectories_from_pure_noise_end_on_the_datas_scale():
         largest.append(float(x.abs().max()))
         return model(x, t)
 
-    dg.hessian_at(watched, model.noisy_rows(1, 499), 499)
+    dg.hessian_at(watched, model.noisy_rows(1, 499), 499, sampler="midpoint")
     assert max(largest) < 7

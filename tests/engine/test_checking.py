@@ -43,7 +43,7 @@ def velocity(data_at):
 def warnings_of(model, anchors=ANCHORS, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        dg.hessian_stats(model, anchors, **{"levels": [2, 30], "n_trajectories": 64} | options)
+        dg.hessian_stats(model, anchors, **{"levels": [2, 30]} | options)
     return " ".join(str(warning.message) for warning in caught)
 
 

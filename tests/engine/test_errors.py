@@ -44,6 +44,11 @@ def test_bad_anchors(anchors, message):
         ({"prediction": "noise"}, "prediction must be one of"),
         ({"backend": "fast"}, "backend must be"),
         ({"schedule": [0.1]}, "schedule must be"),
+        ({"levels": "all"}, "or 'auto'"),
+        ({"tolerance": 0}, "tolerance must be"),
+        ({"tolerance": "0.1"}, "tolerance must be"),
+        ({"tolerance": float("nan")}, "tolerance must be"),
+        ({"tolerance": 0.1, "sampler": "euler"}, "tolerance needs probes"),
         ({"seed": -1}, "seed"),
         ({"memory_limit": 0}, "memory_limit"),
     ],
@@ -60,14 +65,15 @@ def test_bad_options(options, message):
         (lambda x, t: x[:, :2], ValueError, r"returned shape \(\d+, 2\).*at level (2|18):"),
         (lambda x, t: SimpleNamespace(sample=x), TypeError, "from_diffusers"),
         (lambda x, t: x.long(), TypeError, "float tensor"),
-        (lambda x, t: x * 1e5, FloatingPointError, "diverged at level 2"),
+        (lambda x, t: x * 1e9, FloatingPointError, "diverged at level 2"),
         (lambda x, t: x / (t[:, None] < 10), FloatingPointError, "diverged at level 20.*NaN"),
     ],
 )
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
-def test_bad_models(model, error, message, backend):
+@pytest.mark.parametrize("sampler", ["probes", "midpoint"])
+def test_bad_models(model, error, message, backend, sampler):
     with pytest.raises(error, match=message):
-        dg.hessian_stats(model, ROWS, levels=[2, 20], backend=backend)
+        dg.hessian_stats(model, ROWS, levels=[2, 20], backend=backend, sampler=sampler)
 
 
 def test_hessian_at_reports_divergence():

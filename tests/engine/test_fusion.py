@@ -40,7 +40,9 @@ def both_paths(model, dim, **options):
     ]
 
 
-@pytest.mark.parametrize("options", [{}, {"sampler": "ddpm", "variance_reduction": False, "levels": [1, 9]}])
+@pytest.mark.parametrize(
+    "options", [{}, {"sampler": "probes"}, {"sampler": "ddpm", "variance_reduction": False, "levels": [1, 9]}]
+)
 @pytest.mark.parametrize("dim", [1, 3, 37])
 @pytest.mark.parametrize("kind", ["paper", "pairwise", "mlp", "both"])
 def test_fused_trajectories_match_the_models_forward(kind, dim, options):

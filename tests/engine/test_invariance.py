@@ -3,9 +3,9 @@ import torch
 from torch import nn
 
 import diffgraph_fast as dg
-from diffgraph_fast.engine import sampler
+from diffgraph_fast.engine.estimators import probes, trajectories
 from diffgraph_fast.engine.memory import Tile
-from tests.exact import gaussian, relative_error, two_gaussians
+from tests.exact import framed_lattice, gaussian, relative_error, two_gaussians
 
 
 def arrays(stats):
@@ -28,18 +28,37 @@ def test_backend_tiles_and_threads_change_only_the_rounding(dim, variance_reduct
     threads(3)
     assert relative_error(run(), first) < 1e-3
     for tile in (Tile(2, 173), Tile(1, 47)):
-        monkeypatch.setattr(sampler, "choose_tile", lambda *_, tile=tile: tile)
+        monkeypatch.setattr(trajectories, "choose_tile", lambda *_, tile=tile: tile)
         assert relative_error(run(), first) < 1e-3
 
 
-def test_seeds_differ_and_levels_do_not_depend_on_each_other():
-    model = gaussian(4)
+@pytest.mark.parametrize(
+    "model",
+    [gaussian(1), two_gaussians(37, 0.15), two_gaussians(300, 0.06), framed_lattice((14, 14), 2)[0]],
+    ids=["one variable", "exact", "partners and a factor", "still variables"],
+)
+def test_backend_tiles_and_threads_change_probes_by_rounding_only(model, threads, monkeypatch):
+    def run(**changes):
+        return arrays(dg.hessian_stats(model, model.rows(18), levels=[1, 26], seed=3, **changes))
+
+    first = run()
+    assert torch.equal(run(), first) and torch.equal(first, first.mT)
+    assert relative_error(run(backend="reference"), first) < 1e-3
+    threads(3)
+    for tile in (Tile(5, 112), Tile(1, 47)):
+        monkeypatch.setattr(probes, "choose_tile", lambda *_, tile=tile: tile)
+        assert relative_error(run(), first) < 1e-3
+
+
+@pytest.mark.parametrize(("dim", "sampler"), [(4, "midpoint"), (130, "probes")])
+def test_seeds_differ_and_levels_do_not_depend_on_each_other(dim, sampler):
+    model = gaussian(dim, 0.9)
     both, one, other = (
-        dg.hessian_stats(model, model.rows(3), levels=levels, seed=seed)
-        for levels, seed in (([9, 4], 0), ([4], 0), ([4], 1))
+        dg.hessian_stats(model, model.rows(3), levels=levels, seed=seed, sampler=sampler)
+        for levels, seed in (([9, 24], 0), ([24], 0), ([24], 1))
     )
     assert torch.equal(both.mean[1], one.mean[0])
-    assert 1e-3 < relative_error(other.mean, one.mean) < 0.1
+    assert 1e-4 < relative_error(other.mean, one.mean) < 0.1
 
 
 def test_defaults_and_image_shapes():

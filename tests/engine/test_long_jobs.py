@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import diffgraph_fast as dg
-from tests.engine.job import LEVELS, PAIRS, run
+from tests.engine.job import DIM, LEVELS, other_jobs, run
 from tests.exact import relative_error, two_gaussians
 
 ROOT = Path(__file__).parents[2]
@@ -28,9 +28,9 @@ def free_port():
 
 
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
-    assert subprocess.run([sys.executable, *JOB, tmp_path, "14000"], cwd=ROOT).returncode == -signal.SIGKILL
+    assert subprocess.run([sys.executable, *JOB, tmp_path, "2200"], cwd=ROOT).returncode == -signal.SIGKILL
     assert 0 < len(list((tmp_path / "checkpoint").glob("level-*"))) < len(LEVELS)
-    resuming, fresh = two_gaussians(5), two_gaussians(5)
+    resuming, fresh = two_gaussians(DIM), two_gaussians(DIM)
     assert torch.equal(arrays(run(resuming, checkpoint=tmp_path / "checkpoint")), arrays(run(fresh)))
     assert resuming.calls < 0.7 * fresh.calls
 
@@ -38,34 +38,35 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"model": two_gaussians(5, separation=0.4)}, "model"),
+        ({"model": two_gaussians(DIM, separation=0.4)}, "model"),
         ({"anchors": 6}, "anchors"),
         ({"seed": 1}, "seed"),
-        ({"n_trajectories": 300}, "n_trajectories"),
+        ({"sampler": "probes", "n_trajectories": 30}, "n_trajectories"),
+        ({"tolerance": 0.1}, "tolerance"),
         ({"sampler": "euler"}, "sampler"),
         ({"schedule": dg.Schedule.linear(0.001, 0.1, 500)}, "schedule"),
     ],
 )
 def test_another_runs_checkpoint_is_refused(tmp_path, change, named):
-    run(two_gaussians(5), checkpoint=tmp_path)
+    run(two_gaussians(DIM), checkpoint=tmp_path)
     with pytest.raises(ValueError, match=f"differs in its {named}"):
-        run(**{"model": two_gaussians(5), **change}, checkpoint=tmp_path)
+        run(**{"model": two_gaussians(DIM), **change}, checkpoint=tmp_path)
 
 
 def test_a_truncated_checkpoint_is_reported(tmp_path):
-    run(two_gaussians(5), checkpoint=tmp_path)
+    run(two_gaussians(DIM), checkpoint=tmp_path)
     path = tmp_path / "level-5.safetensors"
     path.write_bytes(path.read_bytes()[:-9])
     with pytest.raises(ValueError, match=r"level-5.safetensors is truncated.*delete"):
-        run(two_gaussians(5), checkpoint=tmp_path)
+        run(two_gaussians(DIM), checkpoint=tmp_path)
 
 
 def test_workers_are_used_only_when_asked(monkeypatch):
     with pytest.raises(RuntimeError, match="torchrun"):
-        run(two_gaussians(5), distributed=True)
+        run(two_gaussians(DIM), distributed=True)
     monkeypatch.setenv("RANK", "1")
     monkeypatch.setenv("WORLD_SIZE", "2")
-    assert run(two_gaussians(5)).n_anchors == 7
+    assert run(two_gaussians(DIM)).n_anchors == 7
     assert not torch.distributed.is_initialized()
 
 
@@ -79,7 +80,7 @@ def test_a_killed_worker_gives_an_error_and_three_workers_then_resume(tmp_path):
     }
     workers = [
         subprocess.Popen(
-            [sys.executable, *JOB, tmp_path, "3500"],
+            [sys.executable, *JOB, tmp_path, "900"],
             cwd=ROOT,
             env={**group, "RANK": rank},
             stderr=subprocess.PIPE,
@@ -101,12 +102,7 @@ def test_a_killed_worker_gives_an_error_and_three_workers_then_resume(tmp_path):
         command, cwd=ROOT, env={**os.environ, **LOOPBACK}, timeout=240, text=True
     )
     assert printed.count("the workers differ in their seed") == 3
-    model = two_gaussians(5)
-    pairs = dg.pair_stats(model, model.rows(7), PAIRS, levels=LEVELS, n_trajectories=20)
-    for name, stats in (("result", run(model, 7)), ("single", run(model, 1)), ("pairs", pairs)):
-        expected = arrays(stats)
+    for name, stats in {"result": run(two_gaussians(DIM)), **other_jobs()}.items():
         for rank in range(3):
-            assert (
-                relative_error(arrays(dg.load_stats(tmp_path / f"{name}-{rank}.safetensors")), expected)
-                < 1e-6
-            )
+            shared = dg.load_stats(tmp_path / f"{name}-{rank}.safetensors")
+            assert relative_error(arrays(shared), arrays(stats)) < 1e-6 and shared.n_calls == stats.n_calls

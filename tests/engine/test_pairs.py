@@ -19,7 +19,13 @@ PAIRS = np.array([[0, 1], [36, 5], [5, 36], [9, 9], [0, 0], [0, 1], [20, 21]])
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"n_trajectories": 83}, {"n_trajectories": 83, "variance_reduction": False, "sampler": "ddpm"}],
+    [
+        {},
+        {"sampler": "probes", "n_trajectories": 24},
+        {"sampler": "midpoint"},
+        {"n_trajectories": 83},
+        {"n_trajectories": 83, "variance_reduction": False, "sampler": "ddpm"},
+    ],
 )
 def test_entries_are_those_of_the_dense_result(options, backend):
     options = {"levels": [1, 9], "seed": 4, **options}
@@ -28,7 +34,10 @@ def test_entries_are_those_of_the_dense_result(options, backend):
     assert np.array_equal(listed.pairs, PAIRS)
     assert relative_error(listed.diagonal, whole.mean.diagonal(dim1=1, dim2=2)) < 1e-3
     for name in NAMES:
-        assert relative_error(getattr(listed, name), getattr(whole, name)[:, PAIRS[:, 0], PAIRS[:, 1]]) < 1e-3
+        expected = getattr(whole, name)[:, PAIRS[:, 0], PAIRS[:, 1]]
+        # Where probes are nearly exact, their floor is itself rounding.
+        size = listed.mean if name == "floor" and listed.sampler == "probes" else expected
+        assert (getattr(listed, name) - expected).norm() < 1e-3 * size.norm()
 
 
 def test_it_saves_loads_and_resumes(tmp_path):

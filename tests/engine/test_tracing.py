@@ -66,16 +66,18 @@ def test_operators(name, inference, native):  # noqa: F811
     torch.testing.assert_close(output[:, 0], FORWARDS[name](x.clone()), rtol=2e-5, atol=2e-5)
 
 
-def stats_of(model, **options):
-    return dg.hessian_stats(model, gaussian(12).rows(4), **{"levels": [2, 9], "check": False} | options)
+def stats_of(model, anchors=200, **options):
+    return dg.hessian_stats(model, gaussian(12).rows(anchors), **{"levels": [2, 9], "check": False} | options)
 
 
+# Narrow group norms have points that are nearly singular, where a derivative magnifies any rounding.
+@pytest.mark.parametrize(("width", "options"), [(64, {}), (24, {"sampler": "midpoint", "anchors": 4})])
 @pytest.mark.parametrize("style", STYLES)
-def test_public_styles_fuse_and_are_left_untouched(style):
+def test_public_styles_fuse_and_are_left_untouched(style, width, options):
     with seeded_initialisation(0):
-        model = STYLES[style](12, 24)
+        model = STYLES[style](12, width)
     before = copy.deepcopy(model.state_dict())
-    fused, plain = stats_of(model), stats_of(model, backend="reference")
+    fused, plain = stats_of(model, **options), stats_of(model, backend="reference", **options)
     assert (fused.fused, fused.why_not_fused, plain.fused) == (True, None, False)
     assert relative_error(fused.mean, plain.mean) < 1e-3
     assert all(module.training for module in model.modules())
@@ -118,4 +120,4 @@ def test_weights_that_change_with_the_level_or_between_calls():
 
 
 def test_a_small_job_is_not_traced():
-    assert "too small" in stats_of(lambda x, t: x / 10, n_trajectories=16).why_not_fused
+    assert "too small" in stats_of(lambda x, t: x / 10, anchors=4).why_not_fused

@@ -2,9 +2,10 @@ import numpy as np
 from scipy.stats import spearmanr
 
 import diffgraph_fast as dg
+from diffgraph_fast.engine.settings import Options, pilot_levels
 from diffgraph_fast.prepare.rows import Remedies, Rows
 from diffgraph_fast.recipes import images, recipe_for, tables
-from tests.exact import framed_lattice
+from tests.exact import PAPER, framed_lattice
 
 VALUES = np.random.default_rng(0).exponential(size=(200, 4)) * [1, 0, 50, 1]
 
@@ -30,11 +31,11 @@ def test_images_are_modelled_whole_and_as_they_are():
 
 def test_the_pilot_keeps_a_few_levels_that_show_the_graph(tmp_path):
     model, truth = framed_lattice((10, 10), 2)
-    options = {"levels": None, "n_trajectories": None, "checkpoint": tmp_path}
-    stats = images.sample(model, model.rows(32), None, True, options)
-    assert set(stats.levels) < set(tables.LEVELS)
+    options = Options(checkpoint=tmp_path)
+    stats = images.sample(model, model.rows(32), True, options)
+    assert set(stats.levels) < set(pilot_levels(PAPER))
     assert dg.metrics.hamming_distance(truth, dg.select_graph(stats)) <= 2
-    assert images.sample(model, model.rows(32), None, True, options).levels == stats.levels
+    assert images.sample(model, model.rows(32), True, options).levels == stats.levels
 
 
 def test_images_can_be_thresholded_at_a_level_that_the_pilot_did_not_keep():

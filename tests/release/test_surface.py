@@ -10,16 +10,23 @@ import diffgraph_fast as dg
 from tests.release import surface
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")}
-# The one default that has changed, to correct a wrong result: at large D, 2-means took noise for edges.
+# Two defaults have changed, each to correct wrong results. At large D, 2-means took noise for edges, and
+# midpoint trajectories are biased on thin data.
 RELEASES["7b76ea2"]["dg.select_graph"][1][2] = "'auto'"
+for entries in (*RELEASES["7b76ea2"].values(), *RELEASES["0.2.0"].values()):
+    if isinstance(entries, list) and (old := ["sampler", "KEYWORD_ONLY", "'midpoint'"]) in entries:
+        entries[entries.index(old)][2] = "'auto'"
 
 
 def broken_calls(released, current):
     """The parameters by which a call that suited `released` would now fail, or mean something else."""
     broken = [
-        parameter[0]
-        for position, parameter in enumerate(released)
-        if parameter not in (current if parameter[1] == "KEYWORD_ONLY" else current[position : position + 1])
+        name
+        for position, (name, kind, default) in enumerate(released)
+        if not any(
+            [name, kind] == now[:2] and default in (None, now[2])
+            for now in (current if kind == "KEYWORD_ONLY" else current[position : position + 1])
+        )
     ]
     required = [name for name, kind, default in current if default is None and not kind.startswith("VAR_")]
     return broken + [name for name in required if name not in [parameter[0] for parameter in released]]
@@ -31,6 +38,8 @@ def test_a_changed_signature_is_noticed():
     assert broken_calls([x, y], [y, x]) == ["x", "y"]
     assert broken_calls([x, seed], [x]) == broken_calls([seed], [["seed", "KEYWORD_ONLY", "1"]]) == ["seed"]
     assert broken_calls([], [x]) == ["x"]
+    optional = ["x", "POSITIONAL_ONLY", "None"]
+    assert not broken_calls([x], [optional]) and broken_calls([optional], [x]) == ["x"]
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.families import DISCRETISERS, FAMILIES, one_factor, star
+from diffgraph_fast.engine.views import sparse_symmetric
 from diffgraph_fast.metrics import hamming_distance
 from diffgraph_fast.prepare.marginals import normal_scores
 from diffgraph_fast.selection import confirm, independence
 from diffgraph_fast.selection.features import Features
 from diffgraph_fast.selection.independence import evidence_for
-from diffgraph_fast.selection.pairs import sparse_symmetric
 from diffgraph_fast.selection.search import Hints
 from diffgraph_fast.selection.separators import Separators
 from tests.selection import plain

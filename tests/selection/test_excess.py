@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -6,8 +7,8 @@ import torch
 from scipy.linalg import block_diag
 
 import diffgraph_fast as dg
+from diffgraph_fast.engine.views import PairView
 from diffgraph_fast.metrics import hamming_distance
-from diffgraph_fast.selection.pairs import PairView
 from diffgraph_fast.selection.rules import pair_scores
 from tests.exact import Mixture, chain_covariance, framed_lattice, gaussian, switching_pixels
 
@@ -46,11 +47,13 @@ def test_a_complete_graph_is_not_split():
 
 def test_a_floor_that_hides_everything_is_announced_with_a_count_that_is_enough():
     model, options = gaussian(8, 0.12), {"levels": [20, 30], "variance_reduction": False}
+    with pytest.warns(UserWarning, match="mostly sampling error"):
+        stats = dg.hessian_stats(model, model.rows(16), n_trajectories=50, **options)
     with pytest.warns(UserWarning, match="hides any edges") as caught:
-        assert not dg.select_graph(
-            dg.hessian_stats(model, model.rows(16), n_trajectories=50, **options)
-        ).any()
+        assert not dg.select_graph(stats).any()
     needed = int(re.search(r"n_trajectories=(\d+)", str(caught[0].message))[1])
     assert needed < 100_000
-    graph = dg.select_graph(dg.hessian_stats(model, model.rows(16), n_trajectories=needed, **options))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "off the diagonal")
+        graph = dg.select_graph(dg.hessian_stats(model, model.rows(16), n_trajectories=needed, **options))
     assert hamming_distance(np.eye(8, k=1) + np.eye(8, k=-1), graph) <= 1

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from sklearn.cluster import KMeans
 
 import diffgraph_fast as dg
-from diffgraph_fast.selection.pairs import PairView
+from diffgraph_fast.engine.views import PairView
 from diffgraph_fast.selection.rules import pair_scores
 from tests.exact import gaussian
 

@@ -6,8 +6,9 @@ import math
 from torch import Tensor
 
 from ...helpers.trouble import Note
-from ..plan import make_plan, score_coefficients
-from ..sampler import Settings
+from ..estimators import estimator_for
+from ..plan import score_coefficients
+from ..settings import Settings
 from .denoising import Trial
 
 # Steps, relative to the rows' size, that span the rounding of bfloat16 to that of float32.
@@ -64,15 +65,11 @@ class Arithmetic:
     def rounding_error(self, level: int, settings: Settings) -> float:
         """What rounding adds to an entry of H, as noise or as bias, relative to the diagonal."""
         caller = self._trial.caller
-        if settings.sampler == "autograd":
-            return 0.0
-        plan = make_plan(caller.schedule, level, settings.sampler, caller.prediction, settings.n_trajectories)
-        added = sum((step.b * self.rounding) ** 2 for step in plan.steps)
-        error = max(added, math.sqrt(2 * added * plan.tweedie.control_variance / settings.n_trajectories))
+        error = estimator_for(settings).rounding_error(caller, settings, level, self.rounding)
         noise = caller.schedule.sigma[level] ** 2
-        return float(plan.tweedie.scale * error * (1 / self._curvature + noise))
+        return float(error * (1 / self._curvature + noise))
 
-    def notes(self, levels: tuple[int, ...], settings: Settings) -> list[Note]:
+    def notes(self, settings: Settings) -> list[Note]:
         if self.is_random:
             return [
                 Note(
@@ -87,7 +84,9 @@ class Arithmetic:
                     "call eval() on its modules, so that batch norm uses its running statistics",
                 )
             ]
-        spoilt = [level for level in sorted(levels) if self.rounding_error(level, settings) > _HARMFUL]
+        spoilt = [
+            level for level in sorted(settings.levels) if self.rounding_error(level, settings) > _HARMFUL
+        ]
         if not spoilt:
             return []
         cause = (

@@ -1,6 +1,5 @@
 """`check_model`."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +11,8 @@ from ...kernels.registry import get_backend
 from ...schedule import Schedule
 from ..caller import Model
 from ..fusion import fuse
-from ..job import checked_levels, prepared
-from ..sampler import Settings
+from ..job import prepared
+from ..settings import Levels, Options, Settings
 from .warning import findings, trial_for
 
 _SHOWN_LEVELS, _EFFORT, _BATCH_CELLS = 6, 4, 2**15
@@ -76,7 +75,7 @@ def check_model(
     model: Model,
     anchors: Tensor | ArrayLike,
     *,
-    levels: Iterable[int] | None = None,
+    levels: Levels = None,
     schedule: Schedule | None = None,
     prediction: str | None = None,
     backend: str = "auto",
@@ -92,14 +91,13 @@ def check_model(
     caller, rows = prepared(model, "anchors", anchors, schedule, prediction)
     if not (rows != rows[0]).any():
         raise ValueError("anchors must be a sample of the data, and these are all the same")
-    levels, kernels = checked_levels(caller.schedule, levels), get_backend(backend, rows.device)
+    settings = Settings.resolve(Options(levels=levels), caller.schedule, rows.shape[1])
+    levels, kernels = settings.levels, get_backend(backend, rows.device)
     places = np.linspace(0, len(levels) - 1, _SHOWN_LEVELS).round().astype(int)
     shown = sorted({sorted(levels)[place] for place in places})
     with caller.evaluating():
         trial = trial_for(caller, rows, max(_BATCH_CELLS // rows.shape[1], 4), _EFFORT)
-        arithmetic, diagnosis, notes = findings(
-            trial, levels, shown, Settings.resolve(rows.shape[1], "midpoint", True, None, 0)
-        )
+        arithmetic, diagnosis, notes = findings(trial, shown, settings)
         fused = fuse(caller, kernels, rows, shown)
     return ModelReport(
         problems=tuple(map(str, notes)),

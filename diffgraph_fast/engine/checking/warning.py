@@ -1,12 +1,10 @@
 """The cheap form of `check_model`, which runs before a job."""
 
-import warnings
-
 from torch import Tensor
 
-from ...helpers.trouble import Note
+from ...helpers.trouble import Note, warn
 from ..caller import Caller
-from ..sampler import Settings
+from ..settings import Settings
 from .arithmetic import Arithmetic
 from .conventions import Diagnosis
 from .denoising import Trial
@@ -21,12 +19,10 @@ def trial_for(caller: Caller, anchors: Tensor, batch: int, effort: int = 1) -> T
     )
 
 
-def findings(
-    trial: Trial, levels: tuple[int, ...], judged: list[int], settings: Settings
-) -> tuple[Arithmetic, Diagnosis, list[Note]]:
-    arithmetic = Arithmetic(trial, min(levels), max(len(trial.clean) // 4, 8))
+def findings(trial: Trial, judged: list[int], settings: Settings) -> tuple[Arithmetic, Diagnosis, list[Note]]:
+    arithmetic = Arithmetic(trial, min(settings.levels), max(len(trial.clean) // 4, 8))
     diagnosis = Diagnosis(trial, judged)
-    notes = arithmetic.notes(levels, settings)
+    notes = arithmetic.notes(settings)
     # Anchors that are all alike are points of interest and no sample, and a faulty model fits nothing.
     is_sample = bool((trial.clean != trial.clean[0]).any())
     if is_sample and not (arithmetic.is_random or arithmetic.depends_on_batch) and (note := diagnosis.note()):
@@ -34,10 +30,6 @@ def findings(
     return arithmetic, diagnosis, notes
 
 
-def warn_of_trouble(
-    caller: Caller, anchors: Tensor, levels: tuple[int, ...], settings: Settings, batch: int, stacklevel: int
-) -> None:
-    for note in findings(trial_for(caller, anchors, batch), levels, [max(levels)], settings)[2]:
-        warnings.warn(
-            Note(note.cause, f"{note.remedy.python} (check=False skips this check)"), stacklevel=stacklevel
-        )
+def warn_of_trouble(caller: Caller, anchors: Tensor, settings: Settings, batch: int) -> None:
+    for note in findings(trial_for(caller, anchors, batch), [max(settings.levels)], settings)[2]:
+        warn(Note(note.cause, f"{note.remedy.python} (check=False skips this check)"))

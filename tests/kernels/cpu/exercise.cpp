@@ -62,14 +62,16 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
                         anchors, dim, 3 * dim, 0, control};
 
     const DgNoiseKey key = {~0ull, 64999, 7, 0xFFFFFFF0u, 0xFFFFF000u};
-    dg_trajectories(&cpu, &chunk, points.data(), pattern(2 * anchors * dim, 1.0f).data(), steps, programs, 2, &key);
+    x = output;
+    dg_trajectories(&cpu, &chunk, points.data(), pattern(2 * anchors * dim, 1.0f).data(), steps, programs, 2, &key,
+                    control % 2);
     for (int round = 0; round < 2; ++round, listed.count = moments.count += rows) {
         dg_step(&cpu, &chunk, round ? output.data() : nullptr, round ? points.data() : nullptr, &steps[round], &key);
         dg_accumulate(&cpu, &chunk, &moments);
         if (control != DG_CONTROL_REGRESSION) dg_accumulate(&cpu, &chunk, &listed);
     }
     const Doubles terms(4 * anchors * dim, 0.5);
-    const DgFinish finish = {xx.data(), control ? ll.data() : nullptr, terms.data(), anchors, dim, 0.01, 0.5};
+    const DgFinish finish = {xx.data(), terms.data(), anchors, dim, 0.01, 0.5};
     const DgFold fold = {fold_mean.data(), fold_abs.data(), fold_m2.data(), fold_floor.data(), 0};
     dg_fold(&cpu, &finish, &fold);
 
@@ -79,6 +81,14 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
         dg_row_products(&cpu, output.data(), right, dots.data(), anchors, rows, right == points.data() ? 1 : rows, dim);
         results.insert(results.end(), dots.begin(), dots.end());
     }
+    const int64_t slots = 6;
+    std::vector<int32_t> partners(dim * slots);
+    Floats priors(dim * slots), slopes(anchors * dim * slots), residuals(size), products(anchors * 3 * dim);
+    for (int64_t at = 0; at < dim * slots; ++at) partners[at] = int32_t(at * 5 % dim), priors[at] = 0.01f * float(at % 4);
+    dg_regress(&cpu, output.data(), x.data(), partners.data(), priors.data(), slopes.data(), residuals.data(), anchors,
+               dim, rows, slots);
+    dg_listed_products(&cpu, output.data(), x.data(), pairs.data(), products.data(), anchors, dim, rows, 3 * dim);
+    for (const Floats* part : {&slopes, &residuals, &products}) results.insert(results.end(), part->begin(), part->end());
     for (const Doubles* part : {&mean, &xl, &gap, &pair_xx, &pair_ll, &pair_gap, &fold_mean, &fold_abs, &fold_floor})
         results.insert(results.end(), part->begin(), part->end());
     return results;

@@ -10,6 +10,7 @@ from diffgraph_fast.kernels.finish import finished, mirror_lower
 from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Tweedie
 from diffgraph_fast.kernels.reference import ReferenceBackend
 from tests.exact import relative_error
+from tests.kernels.ridge import ridge_problem, ridge_solution
 
 CPU = torch.device("cpu")
 
@@ -90,13 +91,13 @@ def test_fold_matches_the_formulas(native, anchors, dim, kind):
     expected, floors = [], []
     for rows in torch.cat([x, control], dim=2).double():
         (xx, xl), (_, ll) = (half.chunk(2, dim=1) for half in torch.cov(rows.T).chunk(2))
-        slopes = xl.diagonal() / ll.diagonal() * (kind == "diagonal")
-        expected.append(
-            3 * (xx - slopes[:, None] * slopes * (ll - 0.9 * torch.eye(dim))) - 7 * torch.eye(dim)
-        )
-        explained = slopes.square() * ll.diagonal()
-        squares = xx.diagonal().outer(xx.diagonal()) - explained.outer(explained)
-        own = expected[-1].square() / (18 if kind == "diagonal" else 9)
+        controlled = kind == "diagonal"
+        entries = 3 * (xx - controlled * ll)
+        expected.append(entries + (controlled * 3 * 0.9 - 7) * torch.eye(dim))
+        explained = controlled * ll.diagonal()
+        whole = explained + (xx - controlled * (2 * xl - ll)).diagonal()
+        squares = whole.outer(whole) - explained.outer(explained)
+        own = entries.square() / (18 if controlled else 9)
         squares += torch.where(torch.eye(dim, dtype=torch.bool), squares, own)
         floors.append(3 * (2 / torch.pi * squares / 299).sqrt())
     expected, floor = torch.stack(expected).tril(), torch.stack(floors).mean(dim=0).tril()
@@ -110,6 +111,25 @@ def test_fold_matches_the_formulas(native, anchors, dim, kind):
         actual = torch.stack([fold.mean, fold.mean_abs, fold.m2_abs / fold.count, fold.floor]).tril()
         torch.testing.assert_close(
             actual, torch.stack([expected.mean(dim=0), size, spread, floor]), atol=1e-4, rtol=1e-4
+        )
+
+
+@given(dim=st.sampled_from([1, 7, 70]), length=st.sampled_from([40, 61, 112]), slots=st.integers(1, 32))
+def test_the_regression_on_partners_solves_each_rows_ridge_problem(native, dim, length, slots):
+    problem = ridge_problem(2, dim, length, slots)
+    for backend in (native, ReferenceBackend()):
+        for actual, expected in zip(backend.regress(*problem), ridge_solution(*problem), strict=True):
+            torch.testing.assert_close(actual.double(), expected, atol=2e-4, rtol=1e-4)
+
+
+@given(dim=st.integers(1, 9), length=st.sampled_from([1, 15, 112]), count=st.sampled_from([0, 1, 5000]))
+def test_listed_products_are_entries_of_the_whole_product(native, dim, length, count):
+    left, right = randn(3, dim, length), randn(3, dim, length, seed=1)
+    pairs = torch.randint(dim, (count, 2), generator=torch.Generator().manual_seed(0), dtype=torch.int32)
+    expected = (left.double() @ right.double().mT)[:, pairs[:, 0], pairs[:, 1]]
+    for backend in (native, ReferenceBackend()):
+        torch.testing.assert_close(
+            backend.listed_products(left, right, pairs).double(), expected, atol=2e-5, rtol=1e-5
         )
 
 

@@ -18,7 +18,7 @@ from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas
 
 from diffgraph_fast.kernels.finish import finished
-from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Tweedie
+from diffgraph_fast.kernels.interface import MOST_SLOTS, Fold, Moments, NoiseKey, Step, Tweedie
 from diffgraph_fast.kernels.program import Builder, Combine
 from diffgraph_fast.kernels.triton.backend import TritonBackend
 
@@ -82,6 +82,11 @@ def sweep(backend):
         fused, x = backend.fused_model(META), torch.empty(anchors, rows, dim, device=META)
         fused.add(energy_program(dim), [0])
         fused.run(x, x, x[:, 0], [Step(1, 0, 1)] * 3, [0, 0], key)
+        fused.run(x, None, x[:, 0], [Step(1, 0, 0)] * 2, [0], key, displaced=True)
+    for (anchors, draws, dim), slots in itertools.product(SHAPES, (1, 17, MOST_SLOTS)):
+        design, priors = torch.empty(anchors, dim, draws, device=META), torch.empty(dim, slots, device=META)
+        backend.regress(design, design, priors.int(), priors)
+        backend.listed_products(design, design, torch.empty(slots * dim, 2, dtype=torch.int32, device=META))
     for (anchors, rows, dim), control in itertools.product(SHAPES, ["none", "diagonal", "regression"]):
         x = torch.empty(anchors, rows, dim, device=META)
         noise_sum = None if control == "none" else torch.empty_like(x)

@@ -29,6 +29,8 @@ def triton(target):
         ("pairwise", 131, {"sampler": "euler", "variance_reduction": False, "levels": [1]}),
         ("subset", 5, {}),
         ("both", 7, {}),
+        ("pairwise", 5, {"sampler": "probes"}),
+        ("both", 6, {"sampler": "probes"}),
     ],
 )
 def test_trajectories_match_the_models_forward(kind, dim, options, triton):

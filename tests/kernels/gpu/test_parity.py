@@ -11,6 +11,7 @@ from diffgraph_fast.kernels.philox import normals
 from diffgraph_fast.kernels.reference import ReferenceBackend
 from diffgraph_fast.kernels.selfcheck import parity_error
 from tests.exact import gaussian, off_diagonal, relative_error, two_gaussians
+from tests.kernels.ridge import ridge_problem, ridge_solution
 
 REFERENCE = ReferenceBackend()
 STEP = Step(0.9, -0.4, 0.3, 0.7)
@@ -137,6 +138,18 @@ def test_listed_pairs_match_whole_matrices_at_a_large_mean(target, sizes, dim, c
     for found, wanted in ((actual.xx, whole.xx), (actual.ll, whole.ll)):
         assert relative_error(found, wanted[:, pairs[:, 0], pairs[:, 1]]) < 1e-6
     assert relative_error(actual.gap, whole.gap) < 1e-6
+
+
+@pytest.mark.parametrize(("dim", "length", "slots"), [(1, 9, 1), (5, 37, 4), (33, 48, 32)])
+def test_the_regression_on_partners_and_listed_products(target, dim, length, slots):
+    problem = ridge_problem(1 + (dim < 9), dim, length, slots)
+    design, responses, partners, priors = (part.to(target.device) for part in problem)
+    results = target.backend.regress(design, responses, partners, priors)
+    for actual, expected in zip(results, ridge_solution(*problem), strict=True):
+        torch.testing.assert_close(actual.cpu().double(), expected, atol=2e-4, rtol=1e-4)
+    pairs = torch.stack([partners.flatten(), partners.flatten().roll(1)], dim=1)[:70]
+    expected = (design.double() @ responses.double().mT)[:, pairs[:, 0], pairs[:, 1]]
+    assert relative_error(target.backend.listed_products(design, responses, pairs), expected) < 1e-5
 
 
 def test_pair_stats_match_the_dense_result(target):

@@ -27,6 +27,8 @@ VARIANTS = {
     "fold_hessians": 2,
     "resident_trajectories": 2,
     "run_layers": 1,
+    "regress_rows": 1,
+    "listed_products": 1,
 }
 # TF32 and AMD's form of it; atomics; and the logarithm whose error near 1 would make a radius NaN.
 FORBIDDEN = ("tf32", "xf32", "atom", "lg2.approx")
@@ -52,7 +54,7 @@ def test_every_variant_compiles_for_every_target(tmp_path):
             # ptxas parks two registers of the products' kernel on some targets.
             assert binary["spills"] <= (32 if binary["name"] == "centred_products" else 0), where
             assert not [name for name in instructions if any(word in name for word in FORBIDDEN)], where
-            if binary["name"] == "centred_products":
+            if binary["name"] in ("centred_products", "regress_rows"):
                 assert_ieee_products(instructions, where)
 
 

@@ -62,10 +62,10 @@ void pairs(Results& results, DgSlicing slicing, int64_t count) {
     keep(results, dg_cuda_pairs(&kQueue, &job), target);
 }
 
-void fold(Results& results, int64_t anchors, int64_t dim, int32_t lanes, bool controlled) {
+void fold(Results& results, int64_t anchors, int64_t dim, int32_t lanes) {
     auto xx = filled<double>(anchors * dim * dim), terms = filled<double>(4 * anchors * dim);
     auto mean = filled<double>(dim * dim), mean_abs = mean, m2_abs = mean, floor = mean;
-    const DgFinish finish = {xx.data(), controlled ? xx.data() : nullptr, terms.data(), anchors, dim, 2, 0.5};
+    const DgFinish finish = {xx.data(), terms.data(), anchors, dim, 2, 0.5};
     const DgFoldJob job = {finish, {mean.data(), mean_abs.data(), m2_abs.data(), floor.data(), 3}, lanes};
     keep(results, dg_cuda_fold(&kQueue, &job), mean);
     keep(results, 0, mean_abs);
@@ -87,8 +87,8 @@ Results run(const std::string& kernels) {
         sums(results, {2, 35, 33, 2, 18});
         pairs(results, {2, 35, 33, 2, 18}, 131);
     } else if (kernels == "fold") {
-        fold(results, 35, 9, 32, true);
-        fold(results, 2, 3, 1, false);
+        fold(results, 35, 9, 32);
+        fold(results, 2, 3, 1);
     }
     return results;
 }

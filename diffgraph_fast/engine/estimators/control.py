@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..kernels.interface import Step
-from ..schedule import Schedule
-from .plan import Plan, score_coefficients
+from ...kernels.interface import Step
+from ...schedule import Schedule
+from ..plan import Plan, score_coefficients
 
 PROBES = 32
 # The number of the probe's first step, whose noise no trajectory uses.
@@ -41,6 +41,12 @@ def curvatures(scores: Tensor, offsets: Tensor) -> Tensor:
     """(A, D): -H_ii on the data's scale, from the probe's results, (A, PROBES, D)."""
     offsets = offsets - offsets.mean(dim=1, keepdim=True)
     return -((scores - scores[:, :1]) * offsets).sum(dim=1) / offsets.square().sum(dim=1)
+
+
+def spectrum_sums(scores: Tensor, offsets: Tensor) -> Tensor:
+    """In proportion to the sums of the squares of the eigenvalues of -H, and of the eigenvalues."""
+    scores = scores - scores.mean(dim=1, keepdim=True)
+    return torch.stack([scores.square().sum(), -(scores * offsets).sum()])
 
 
 def control_weights(plan: Plan, schedule: Schedule, curvature: Tensor) -> Tensor:

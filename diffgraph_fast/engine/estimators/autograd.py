@@ -1,54 +1,36 @@
 """The Hessian as the symmetrised Jacobian of the score, from one backward pass for each variable."""
 
 import math
-import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..helpers.trouble import InputError, Note
-from ..kernels.interface import Backend, Finish, Tweedie
-from .activations import activation_bytes
-from .caller import Caller
-from .memory import Footprint, Tile, choose_tile, in_blocks, spare_bytes
-from .plan import Plan, score_coefficients
-from .sampler import Settings
+from ...helpers.trouble import InputError, Note, warn
+from ...kernels.interface import Finish
+from ..activations import activation_bytes
+from ..memory import Tile, choose_tile
+from ..plan import score_coefficients
+from .base import Estimator, Task
 
 # A step, in units of the noise, and how far its difference may be from the gradient's.
 _STEP, _MISMATCH = 0.05, 0.3
 
 
-class Jacobians:
-    """A `Sampler` that draws nothing. A tile's trajectories are copies of a point, one for each variable."""
+class Autograd(Estimator):
+    """A tile's trajectories are copies of a point, one for each variable."""
 
     why_not_fused = "the autograd sampler runs in PyTorch"
+    is_exact = True
 
-    def __init__(
-        self,
-        caller: Caller,
-        backend: Backend,
-        settings: Settings,
-        levels: tuple[int, ...],
-        points: Tensor,
-        result_bytes: int,
-        folding: bool,
-        memory_limit: int | None,
-        pairs: Tensor | None = None,
-    ) -> None:
-        self.caller, self.backend, self.settings, self.pairs = caller, backend, settings, pairs
-        self.plans = [Plan(level, (), (), (), Tweedie(0.0, 0.0, 0.0)) for level in levels]
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.caller, points = task.caller, task.rows
         count, self._dim = points.shape
-        self.entries = (self._dim, self._dim) if pairs is None else (len(pairs),)
         with torch.inference_mode(False), torch.enable_grad():
             per_row = 24 * self._dim + 2 * activation_bytes(
-                lambda rows: self._forward(rows, levels[0], None), points[0]
+                lambda rows: self._forward(rows, task.settings.levels[0], None), points[0]
             )
-        size = math.prod(self.entries)
-        footprint = Footprint(
-            result_bytes, 12 * count * self._dim + folding * 40 * size, 64 * size + 64 * self._dim, per_row
-        )
-        spare = spare_bytes(footprint, memory_limit, points.device)
+        footprint, spare = self._fit_in_memory(0, 64 * math.prod(self.entries) + 64 * self._dim, per_row)
         # Points share the rows of a batch, since a copy costs another forward pass and a point does not.
         anchors = choose_tile(footprint, spare, Tile(count, 1), points.device, 2**32).anchors
         spare -= (anchors - 1) * footprint.per_anchor
@@ -56,22 +38,15 @@ class Jacobians:
         self.tile = Tile(anchors, max(rows // anchors, 1))
         self._compared = False
 
-    def calls_per_point(self, plan: Plan) -> int:
+    def calls_per_point(self, level: int) -> int:
         return self._dim
 
-    def sample(
-        self,
-        plan: Plan,
-        points: Tensor,
-        first_anchor: int,
-        consume: Callable[[Finish], object],
-        advance: Callable[[int], object],
-    ) -> None:
-        def finish(block: slice) -> Finish:
-            with torch.inference_mode(False), torch.enable_grad():
-                return self._finish(points[block], plan.level, first_anchor + block.start, advance)
+    def prepare(self, level: int, points: Tensor) -> None:
+        self._level, self._points = level, points
 
-        in_blocks(self, len(points), finish, consume)
+    def finish(self, anchors: slice) -> Finish:
+        with torch.inference_mode(False), torch.enable_grad():
+            return self._finish(self._points[anchors], self._level, anchors.start)
 
     def _forward(self, rows: Tensor, level: int, anchors: Tensor | None) -> tuple[Tensor, Tensor]:
         x = rows.clone().requires_grad_()
@@ -81,18 +56,16 @@ class Jacobians:
             if "grad" not in str(error) and "nference" not in str(error):
                 raise
             raise InputError(
-                f"the model cannot be differentiated ({error})", "use sampler='midpoint'"
+                f"the model cannot be differentiated ({error})", "use the default sampler"
             ) from error
         if not output.requires_grad:
             raise InputError(
                 "the model's output has no gradient in x",
-                "take out its no_grad or detach, or use sampler='midpoint'",
+                "take out its no_grad or detach, or use the default sampler",
             )
         return x, output
 
-    def _finish(
-        self, points: Tensor, level: int, first_anchor: int, advance: Callable[[int], object]
-    ) -> Finish:
+    def _finish(self, points: Tensor, level: int, first_anchor: int) -> Finish:
         (count, dim), copies, schedule = points.shape, self.tile.trajectories, self.caller.schedule
         anchors = torch.arange(first_anchor, first_anchor + count, device=points.device)
         x, output = self._forward(points.repeat_interleave(copies, dim=0), level, anchors)
@@ -112,15 +85,14 @@ class Jacobians:
                 for own, other in (self.pairs.T, self.pairs.T.flip(0)):
                     (here,) = ((own >= first) & (own < first + copies)).nonzero(as_tuple=True)
                     total[:, here] += rows[:, own[here] - first, other[here]]
-            advance(count * rows.shape[1])
+            self.task.meter.advance(count * rows.shape[1])
         p, q = score_coefficients(
             self.caller.prediction, float(schedule.mu[level]), float(schedule.sigma[level])
         )
         terms = total.new_zeros(count, 4, dim)
-        terms[:, 1] = p
+        terms[:, 0], terms[:, 1] = 1, p
         return Finish(
             (total + total.mT).contiguous() if self.pairs is None else total,
-            None,
             terms,
             q / 2,
             0.0,
@@ -143,4 +115,4 @@ class Jacobians:
         )
         if (by_steps - by_autograd).abs().median() > _MISMATCH * by_steps.abs().median():
             cause = "the model's gradient is not its finite difference, so part of it is detached or rounded"
-            warnings.warn(Note(cause, "use sampler='midpoint', or float32"), stacklevel=2)
+            warn(Note(cause, "use the default sampler, or float32"))

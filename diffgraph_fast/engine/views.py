@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from ..engine.stats import PairStats, Stats
+from .stats import PairStats, Stats
 
 Values = NDArray[np.float32]
 

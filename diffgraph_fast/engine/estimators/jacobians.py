@@ -1,0 +1,131 @@
+"""From probes' responses to Hessians and their errors.
+
+A Jacobian is its fit, plus the products of the fit's residuals with the directions. The second term makes
+every entry unbiased, and is all that later blocks of probes add to. With K of the N orthogonal directions, an
+entry's error has the variance ``(1 / K - 1 / N)`` times the squares of what the fit missed in its row.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...kernels.interface import Backend, Finish
+from ..partners.pilot import Fit, Structure
+from ..partners.regression import Sample, entries_at
+from .directions import SPARE_COLUMNS, basis_size
+
+# A trained network's entries (i, j) and (j, i) differ in truth, with a variance near their square, but at
+# most this many times that of the better row's error: a row that its partners explain well is symmetric.
+_MOST_ASYMMETRY = 100.0
+# Any two estimates that are more standard errors apart than this also differ in truth.
+_FAR_APART = 3.5
+# The mean size of a normal variable over its spread, and the same for the root mean square of two of them.
+_MEAN_SIZE, _MEAN_SIZE_OF_TWO = math.sqrt(2 / math.pi), math.sqrt(math.pi) / 2
+
+
+def centred(design: Tensor, responses: Tensor) -> Sample:
+    """`design` has its spare columns still."""
+    return Sample(
+        *(rows - rows.mean(dim=2, keepdim=True) for rows in (design[:, :-SPARE_COLUMNS], responses))
+    )
+
+
+class Jacobians:
+    """The sums of some anchors' probes. Without a `structure`, all the directions must be added.
+
+    `design` is (A, D + SPARE_COLUMNS, K) and `responses` (A, D, K). With `pairs`, as `Moments` lists them,
+    only those entries are kept.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        structure: Structure | None,
+        pairs: Tensor | None,
+        design: Tensor,
+        responses: Tensor,
+    ) -> None:
+        self._backend, self._pairs = backend, pairs
+        self._both = None if pairs is None else torch.cat([pairs, pairs.flip(1)])
+        self._dim, self.count = responses.shape[1:]
+        self._centres = design[:, : self._dim].mean(dim=2, keepdim=True), responses.mean(dim=2, keepdim=True)
+        sample = centred(design, responses)
+        self._fit: Fit | None = None
+        residuals = sample.responses
+        if structure is not None:
+            self._fit, residuals = structure.fit(backend, sample)
+        self._freedom = torch.zeros_like(responses[:, :, 0]) if self._fit is None else self._fit.freedom
+        # New probes would leave larger residuals than the fitted ones, as in generalised cross-validation.
+        self._missed = (residuals.norm(dim=2) * self.count / (self.count - self._freedom)).square_()
+        self._sums = self._products(residuals, sample.design)
+        self._spare_sums = residuals @ design[:, self._dim :].mT
+
+    def add(self, design: Tensor, responses: Tensor) -> None:
+        own, residuals = design[:, : self._dim].contiguous(), responses - self._centres[1]
+        if self._fit is not None:
+            residuals -= self._fit.times(own - self._centres[0])
+        self.count += design.shape[2]
+        self._missed += residuals.norm(dim=2).square_()
+        self._sums += self._products(residuals, own)
+        self._spare_sums.baddbmm_(residuals, design[:, self._dim :].mT)
+
+    def finish(self, shrunk: bool) -> Finish:
+        """If `shrunk`, the residuals count only along the directions that were probed.
+
+        That lowers the error of one Hessian. Statistics need the residuals whole, so that their errors
+        average out, and the floor is for those.
+        """
+        count, size, fit = self.count, basis_size(self._dim), self._fit
+        gains = 1 / (count - self._freedom * (1 - count / size))
+        spare_squares = (self._spare_sums.square().mean(dim=2) * gains.square()).double() + 1e-100
+        if count == size:
+            variances = spare_squares / _MEAN_SIZE_OF_TWO**2
+        else:
+            variances = self._missed.double() * ((1 / count - 1 / size) / count) + 1e-100
+            # The model's rounding does not cancel as the directions fill up, which the spare columns show.
+            variances *= (spare_squares / variances).mean(dim=1, keepdim=True).clamp_(min=1)
+        gains *= count / size if shrunk else 1.0
+        values = self._sums * (gains[:, :, None] if self._both is None else gains[:, self._both[:, 0]])
+        if fit is not None:
+            if fit.left.shape[2]:
+                values += self._products(fit.left, fit.right)
+            if self._both is None:
+                fit.partners.add_to(values, fit.slopes)
+            else:
+                values += entries_at(fit.slopes, fit.partners.slots_of(self._both))
+
+        terms = variances.new_zeros(len(variances), 4, self._dim)
+        divisors, _, u, w = terms.unbind(1)
+        if count == size:
+            # Two spare columns tell the rows' errors too roughly to weight by.
+            divisors += 2
+            u += variances * _MEAN_SIZE**2
+            w += 1
+            return Finish(self._symmetrised(values, None), terms, 1.0, 0.0, self._pairs)
+        divisors += variances
+        u += variances * (_MEAN_SIZE**2 / 2)
+        w += variances
+        return Finish(self._symmetrised(values, variances), terms, 1.0, 0.0, self._pairs)
+
+    def _products(self, left: Tensor, right: Tensor) -> Tensor:
+        return (
+            left @ right.mT if self._both is None else self._backend.listed_products(left, right, self._both)
+        )
+
+    def _symmetrised(self, values: Tensor, variances: Tensor | None) -> Tensor:
+        """Entries (i, j) and (j, i), averaged by their precisions as far as chance explains their gap."""
+        own, other = (values, values.mT) if self._pairs is None else values.chunk(2, dim=1)
+        gap = other - own
+        if variances is None:
+            return torch.add(own, gap, alpha=0.5).double().contiguous()
+        variances = variances.float().clamp_(min=1e-37)
+        if self._pairs is None:
+            first, second = variances[:, :, None], variances[:, None]
+        else:
+            first, second = variances[:, self._pairs[:, 0]], variances[:, self._pairs[:, 1]]
+        spread = torch.minimum(first, second).mul_(_MOST_ASYMMETRY)
+        spread.clamp_(max=(own * other).abs_()).add_(first).add_(second).clamp_(
+            min=(gap / _FAR_APART).square_()
+        )
+        return torch.addcmul(own, gap, (first - second).div_(spread).add_(1), value=0.5).double().contiguous()

@@ -1,0 +1,1 @@
+"""Regression of each coordinate on its few partners, which probes and trajectories share."""
