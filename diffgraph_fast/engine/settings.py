@@ -20,6 +20,7 @@ Levels = Iterable[int] | Literal["auto"] | None
 
 # With the pilots and the check of the model, this stays under 128 calls for each of 16 anchors.
 _PROBES, _FEWEST_PROBES = 112, 32
+_WELL_MEASURED = 0.75
 # Above this the regression's D^3 solve and its need for 4 D trajectories cost more than they gain.
 _MAX_REGRESSION_DIM = 256
 _MAX_DEFAULT_REGRESSION_DIM = 64
@@ -134,9 +135,10 @@ def _usual_count(sampler: str, controlled: bool, dim: int, links: Tensor | None)
     if sampler == "probes":
         if links is None:
             return _PROBES
-        # A link is measured well if either of its ends has few links.
-        degrees = torch.bincount(links.flatten(), minlength=dim)[links].amin(dim=1)
-        return min(max(4 * int(degrees.max() if len(links) else 0) + 8, _FEWEST_PROBES), _PROBES)
+        # A link is measured well if one of its ends has room for all its links as partners. Most should be.
+        degrees = torch.bincount(links.flatten(), minlength=dim)[links].amin(dim=1).sort().values
+        usual = int(degrees[int(_WELL_MEASURED * len(links))]) if len(links) else 0
+        return min(max(4 * usual + 4, _FEWEST_PROBES), _PROBES)
     if not controlled:
         return 5000
     if links is not None:

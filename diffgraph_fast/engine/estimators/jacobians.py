@@ -6,6 +6,7 @@ entry's error has the variance ``(1 / K - 1 / N)`` times the squares of what the
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,26 +32,39 @@ def centred(design: Tensor, responses: Tensor) -> Sample:
     )
 
 
+class Listed(NamedTuple):
+    """The entries that are wanted, if not all are."""
+
+    pairs: Tensor  # as `Moments` lists them
+    both: Tensor  # those, and then the same the other way round
+    slots: Tensor | None  # where `both` are among the partners
+
+    @classmethod
+    def of(cls, pairs: Tensor, structure: Structure | None) -> "Listed":
+        both = torch.cat([pairs, pairs.flip(1)])
+        return cls(pairs, both, structure and structure.partners.slots_of(both))
+
+
 class Jacobians:
     """The sums of some anchors' probes. Without a `structure`, all the directions must be added.
 
-    `design` is (A, D + SPARE_COLUMNS, K) and `responses` (A, D, K). With `pairs`, as `Moments` lists them,
-    only those entries are kept.
+    `design` is (A, D + SPARE_COLUMNS, K) and `responses` (A, D, K).
     """
 
     def __init__(
         self,
         backend: Backend,
         structure: Structure | None,
-        pairs: Tensor | None,
+        listed: Listed | None,
         design: Tensor,
         responses: Tensor,
     ) -> None:
-        self._backend, self._pairs = backend, pairs
-        self._both = None if pairs is None else torch.cat([pairs, pairs.flip(1)])
+        self._backend = backend
+        self._pairs, self._both, self._slots = listed or (None, None, None)
         self._dim, self.count = responses.shape[1:]
-        self._centres = design[:, : self._dim].mean(dim=2, keepdim=True), responses.mean(dim=2, keepdim=True)
-        sample = centred(design, responses)
+        own = design[:, : self._dim]
+        self._centres = own.mean(dim=2, keepdim=True), responses.mean(dim=2, keepdim=True)
+        sample = Sample(own - self._centres[0], responses - self._centres[1])
         self._fit: Fit | None = None
         residuals = sample.responses
         if structure is not None:
@@ -90,10 +104,10 @@ class Jacobians:
         if fit is not None:
             if fit.left.shape[2]:
                 values += self._products(fit.left, fit.right)
-            if self._both is None:
+            if self._slots is None:
                 fit.partners.add_to(values, fit.slopes)
             else:
-                values += entries_at(fit.slopes, fit.partners.slots_of(self._both))
+                values += entries_at(fit.slopes, self._slots)
 
         terms = variances.new_zeros(len(variances), 4, self._dim)
         divisors, _, u, w = terms.unbind(1)

@@ -17,7 +17,7 @@ from ..runner import Runner
 from ..settings import Settings
 from .base import Estimator, Task
 from .directions import SPARE_COLUMNS, Directions, basis_size
-from .jacobians import Jacobians, centred
+from .jacobians import Jacobians, Listed, centred
 from .width import LADDER_CALLS, Width, measured_width
 
 # The most probes of an anchor that are held at once.
@@ -89,6 +89,7 @@ class Probes(Estimator):
         self._pilot: Pilot = (
             self._pilots_ahead.pop(level) if level in self._pilots_ahead else self._run_pilot()
         )
+        self._listed = None if self.pairs is None else Listed.of(self.pairs, self._pilot.structure)
         self.relative_bias = self._pilot.width.error
 
     def notable_pairs(self, level: int, points: Tensor) -> Tensor:
@@ -110,7 +111,7 @@ class Probes(Estimator):
             known[anchors] if anchors.stop <= len(known) else self._responses(design, anchors.start, width)
         )
         with full_precision(design.device):
-            jacobians = Jacobians(task.backend, structure, self.pairs, design, responses)
+            jacobians = Jacobians(task.backend, structure, self._listed, design, responses)
         while jacobians.count < (end := self._next_end(jacobians)):
             design = self._directions.of(anchors, slice(jacobians.count, end))
             responses = self._responses(design, anchors.start, width)
