@@ -27,7 +27,10 @@ METHODS = {
     "probes": ({"sampler": "probes"}, (16, 32, 64, 112, 256, 1024)),
     "midpoint": ({"sampler": "midpoint"}, (32, 128, 512, 2048)),
     "euler": ({"sampler": "euler"}, (16, 64, 256, 1024)),
-    "ddpm, no control (the paper)": ({"sampler": "ddpm", "variance_reduction": False}, (16, 256, 4096)),
+    "ddpm, no control (the paper)": (
+        {"sampler": "ddpm", "variance_reduction": False},
+        (16, 64, 256, 1024, 4096),
+    ),
     "autograd": ({"sampler": "autograd"}, (None,)),
 }
 _LEVEL, _SEED, _POINTS = 15, 1000, 16

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from .streaming import StreamingCovariance, fused_step
     from .training.fit import fit_score
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BackendUnavailableError",

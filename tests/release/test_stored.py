@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import diffgraph_fast as dg
 from diffgraph_fast.cli import main
@@ -95,6 +96,31 @@ def test_version_2(tmp_path):
     assert stats.floor.flatten().tolist() == record["floor"]
     assert listed.mean.flatten().tolist() == record["pairs"] and listed.pairs.tolist() == [[1, 0]]
     assert torch.equal(sample_levels(folder / "checkpoint").floor[0], stats.floor[0])
+
+
+def test_a_checkpoint_of_version_2_resumes_with_the_sampler_that_it_began_with(tmp_path):
+    folder = shutil.copytree(STORED.with_name("v2") / "default-checkpoint", tmp_path / "checkpoint")
+    stats = dg.hessian_stats(
+        gaussian(2, schedule=SCHEDULE), ROWS, levels=[4, 9], checkpoint=folder, check=False
+    )
+    assert (stats.sampler, stats.n_trajectories) == ("midpoint", 448)
+    assert torch.equal(stats.mean[0], load_file(folder / "level-4.safetensors")["statistics"][2])
+
+
+def test_version_3(tmp_path):
+    folder = shutil.copytree(STORED.with_name("v3"), tmp_path / "v3")
+    record = json.loads((folder / "expected.json").read_text())
+    stats, found = (dg.load_stats(folder / f"{name}.safetensors") for name in ("stats", "pairs"))
+    assert (stats.sampler, stats.n_calls) == ("probes", record["n_calls"])
+    assert stats.mean.flatten().tolist() == record["mean"]
+    assert found.mean.flatten().tolist() == record["pairs"] and found.pairs.tolist() == [[0, 1]]
+    for run, name, stored in (
+        (dg.hessian_stats, "checkpoint", stats),
+        (dg.pair_stats, "pairs-checkpoint", found),
+    ):
+        model = gaussian(2, schedule=SCHEDULE)
+        resumed = run(model, ROWS, levels=[4, 9], checkpoint=folder / name, check=False)
+        assert torch.equal(resumed.mean[0], stored.mean[0]) and model.calls < stored.n_calls
 
 
 def test_an_estimators_checkpoint_resumes(tmp_path):
