@@ -1,4 +1,7 @@
-"""Peak memory of a whole process, in MiB: ``python -m benchmarks.peak_memory D ANCHORS LEVELS N2``."""
+"""Peak memory of a whole process, in MiB: ``python -m benchmarks.peak_memory D ANCHORS LEVELS N2``.
+
+An N2 of 0 means the default sampler.
+"""
 
 import sys
 
@@ -21,7 +24,11 @@ def chain_stats(dim: int, anchors: int, levels: int, trajectories: int | None) -
     """Statistics of `chain_score` at levels 1 to `levels`, checked by selecting its graph."""
     rows = torch.zeros(anchors, dim, device=default_device())
     stats = dg.hessian_stats(
-        chain_score, rows, levels=range(1, levels + 1), prediction="score", n_trajectories=trajectories
+        chain_score,
+        rows,
+        levels=range(1, levels + 1),
+        prediction="score",
+        n_trajectories=trajectories or None,
     )
     adjacency = dg.select_graph(stats)
     if not (adjacency.diagonal(1).all() and np.count_nonzero(adjacency) == 2 * (dim - 1)):

@@ -55,7 +55,8 @@ RATIOS: list[tuple[str, str, Callable[[Figures], float]]] = [
         "300",
         lambda f: RECIPE_CALLS * f["paper literal"] / f["equal error"],
     ),
-    ("Of that, from the estimator alone", "", lambda f: RECIPE_CALLS * f["paper ours"] / f["equal error"]),
+    ("The same with probes, against literal", "", lambda f: RECIPE_CALLS * f["paper literal"] / f["probes"]),
+    ("Midpoint and its control alone", "", lambda f: RECIPE_CALLS * f["paper ours"] / f["equal error"]),
     ("Pairwise model against the paper's network, a call", "", _ratio("paper ours", "pairwise ours")),
     (
         "Default fit against literal training and sampling",

@@ -16,7 +16,7 @@ from tests.exact import off_diagonal, relative_error
 X, TRUTH = dg.datasets.copula(5000, seed=1000)
 LEVEL = 15  # 16 calls, where the recipe's levels average 16.5
 RECIPE = {"sampler": "ddpm", "variance_reduction": False}
-# The default of 448 falls just short of the recipe at level 30, though it is ahead at the others.
+# Midpoint's default of 448 falls just short of the recipe at level 30, though it is ahead at the others.
 EQUAL_ERROR = {"n_trajectories": 512}
 # The linear maps that depend on x. Time terms are computed once, so they do not count.
 PAPER_FLOPS = 2 * (2 * 20 * 160 + 6 * 160 * 160)
@@ -104,7 +104,7 @@ def test_literal_training(timed, device, size):
 
 
 def test_equal_error_with_the_papers_network(models, timed, figures, device, size):
-    """There is no closed form, so errors are from a run with far more steps and trajectories."""
+    """There is no closed form, so trajectories are judged by a far longer run, and probes by autograd."""
     model = models["paper"]
     for level in size((1, 5, 10, 20, 25, 30), (3,)):
         points, errors = noisy(size(6, 1), level, device), {}
@@ -113,7 +113,11 @@ def test_equal_error_with_the_papers_network(models, timed, figures, device, siz
             estimate = dg.hessian_at(model, points, level, **options)
             errors[name] = relative_error(off_diagonal(estimate), off_diagonal(limit))
             figures[f"paper's network, level {level}: relative error, {name}"] = errors[name]
-        assert errors["midpoint"] <= errors["recipe"]
+        jacobian = dg.hessian_at(model, points, level, sampler="autograd")
+        errors["probes"] = relative_error(*map(off_diagonal, (dg.hessian_at(model, points, level), jacobian)))
+        figures[f"paper's network, level {level}: relative error, probes"] = errors["probes"]
+        assert max(errors["midpoint"], errors["probes"]) <= errors["recipe"]
+    timed("probes", lambda: dg.hessian_stats(model, X[: size(128, 1)]), rounds=3)
     timed("equal error", lambda: dg.hessian_stats(model, X[: size(128, 1)], **EQUAL_ERROR), rounds=1)
 
 

@@ -19,7 +19,7 @@ def time_the_chain(name, dim, anchors, trajectories, timed):
 
 @pytest.mark.parametrize("dim", [20, 100, 500, 2000])
 def test_growth_in_dimension(dim, timed, size):
-    time_the_chain(f"D = {dim}", size(dim, dim // 20 + 5), size(32, 2), 256, timed)
+    time_the_chain(f"D = {dim}", size(dim, dim // 20 + 5), size(32, 2), None, timed)
 
 
 @pytest.mark.parametrize("trajectories", [256, 4096, 65536])
@@ -38,9 +38,7 @@ def test_growth_in_rows(rows, timed, size):
     timed(f"n = {rows}", fit, rounds=1)
 
 
-@pytest.mark.parametrize(
-    "job", [(784, 128, 30, 256), (784, 4, 3, 5000), (784, 4, 3, 50_000), (5000, 4, 3, 256)]
-)
+@pytest.mark.parametrize("job", [(784, 128, 30, 0), (784, 4, 3, 5000), (784, 4, 3, 50_000), (5000, 4, 3, 0)])
 def test_peak_memory(job, timed, figures, size):
     if size(False, True) and job[0] != 5000:
         pytest.skip("one tiny job is enough")

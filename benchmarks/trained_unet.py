@@ -1,6 +1,10 @@
-"""The trained MNIST U-Net in ``examples/mnist-unet``, and the errors that matter in an image's Hessian."""
+"""The trained MNIST U-Net in ``examples/mnist-unet``, and the errors that matter in an image's Hessian.
+
+``python -m benchmarks.trained_unet`` prints those of the default sampler.
+"""
 
 import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +13,8 @@ from diffusers import DDPMPipeline
 from sklearn.datasets import load_digits
 
 import diffgraph_fast as dg
+from benchmarks.exact_models import noised
+from benchmarks.rounding import with_rounded_convolutions
 from tests.exact import off_diagonal, relative_error
 
 ROOT = Path(__file__).parents[1]
@@ -43,3 +49,25 @@ def errors(estimate, exact, sigma):
         relative_error(*touching),
         relative_error(*variances),
     )
+
+
+def main():
+    model, digits = unet(), unseen_digits(16)
+    print("sigma / mu, convolutions: off the diagonal, touching, variance; time over autograd's")
+    for level in (level_at(model.schedule, noise) for noise in (0.25, 0.5)):
+        points, start = noised(digits, level, model.schedule), time.perf_counter()
+        exact = dg.hessian_at(model, points, level, sampler="autograd")
+        autograds = time.perf_counter() - start
+        for precision in ("float32", "tf32", "float16"):
+            rounded = model if precision == "float32" else with_rounded_convolutions(model, precision)
+            start = time.perf_counter()
+            found = dg.hessian_at(rounded, points, level)
+            ratio = (time.perf_counter() - start) / autograds
+            figures = (*errors(found, exact, model.schedule.sigma[level]), ratio)
+            print(
+                f"{model.schedule.noise([level])[0]:.2f}, {precision}:", *(f"{each:.3f}" for each in figures)
+            )
+
+
+if __name__ == "__main__":
+    main()
