@@ -17,6 +17,8 @@ from benchmarks.exact_models import (
     unstructured_covariance,
 )
 from diffgraph_fast.engine.estimators.directions import Directions
+from diffgraph_fast.engine.job import Job
+from diffgraph_fast.engine.settings import Options
 from tests.exact import (
     chain_covariance,
     framed_lattice,
@@ -30,11 +32,13 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def error_and_calls(model, level, count=16, **options):
-    """The relative error off the diagonal, and the calls for each point."""
-    model.calls = 0
-    found = dg.hessian_at(model, noised(model.rows(count, seed=7), level), level, seed=7, **options)
+    """The relative error off the diagonal, and the calls for each point, which a fused model does not see."""
+    points = noised(model.rows(count, seed=7), level)
+    job = Job.of(model, points, Options(levels=[level], seed=7, **options))
+    with job.running():
+        found = job.hessians(None)
     exact = off_diagonal(model.hessian(level)).expand_as(found)
-    return relative_error(off_diagonal(found), exact), model.calls / count
+    return relative_error(off_diagonal(found), exact), job.meter.calls / count
 
 
 def error_over_floor(stats, exact):

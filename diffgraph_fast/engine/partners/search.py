@@ -62,7 +62,7 @@ def _screen(
 ) -> Tensor:
     """The pairs above the `bar` that could be among a coordinate's `most`, found a tile at a time."""
     anchors, dim, _ = design.shape
-    pairs, squares = [design.new_zeros(0, 2, dtype=torch.long)], [design.new_zeros(0)]
+    pairs, squares, count = [design.new_zeros(0, 2, dtype=torch.long)], [design.new_zeros(0)], 0
     for top in range(0, dim, _TILE):
         rows = slice(top, top + _TILE)
         for left in range(0, top + 1, _TILE):
@@ -75,9 +75,12 @@ def _screen(
             squares.append(total[places[:, 0], places[:, 1]])
             pairs.append(places + places.new_tensor([top, left]))
             advance(total.numel())
-            if sum(map(len, pairs)) > 4 * most * dim:
+            if (count := count + len(places)) > 4 * most * dim:
                 pairs, squares = ([part] for part in _pruned(torch.cat(pairs), torch.cat(squares), most))
-    return _pruned(torch.cat(pairs), torch.cat(squares), most)[0]
+                count = len(pairs[0])
+        # Thousands of small arrays between the freed tiles would keep the allocator from reusing those.
+        pairs, squares = [torch.cat(pairs)], [torch.cat(squares)]
+    return _pruned(pairs[0], squares[0], most)[0]
 
 
 def _pruned(pairs: Tensor, squares: Tensor, most: int) -> tuple[Tensor, Tensor]:
