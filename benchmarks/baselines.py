@@ -10,7 +10,7 @@ from torch.nn.functional import leaky_relu, linear, silu
 from diffgraph_fast import Schedule
 from diffgraph_fast.models.basis import KNEE, PAIR_TERMS, UNARY_POWERS
 from diffgraph_fast.models.compact import CompactScore
-from diffgraph_fast.models.pairwise import knot_weights
+from diffgraph_fast.models.pairwise import interpolation_weights
 from diffgraph_fast.models.paper import PaperNetwork
 
 SCHEDULE = Schedule.linear()
@@ -83,7 +83,7 @@ def _specialise_compact(model: CompactScore) -> Specialised:
 
     def terms(level: int) -> list[Tensor]:
         frame = model.frame(torch.tensor([level], device=model.mean.device))
-        weights = knot_weights(frame.time)[:, 0]
+        weights = interpolation_weights(frame.time)[:, 0]
         blocks, (i, j) = torch.einsum("k,pkab->pab", weights, energy.couplings), energy.pairs.T
         dense = blocks.new_zeros(dim, PAIR_TERMS, dim, PAIR_TERMS)
         dense[i, :, j] = blocks

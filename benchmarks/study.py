@@ -24,9 +24,10 @@ from benchmarks.glasso import glasso_ebic
 from benchmarks.peer import huge_graph
 from diffgraph_fast.engine.views import sparse_symmetric, symmetric
 from diffgraph_fast.helpers.atomic import atomic_path
-from diffgraph_fast.prepare.marginals import normal_scores
-from diffgraph_fast.selection.confirm import tested
-from diffgraph_fast.selection.search import Hints
+from diffgraph_fast.independence.search import Proposals
+from diffgraph_fast.independence.verdicts import searched
+from diffgraph_fast.prepare.marginals import Ranks, normal_scores
+from diffgraph_fast.prepare.scores import Scores
 
 SIZES = (100, 200, 300, 400, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000)
 # The defaults were tuned on seeds below this.
@@ -68,7 +69,7 @@ def measure(cell: Cell, data: Path) -> dict[str, Any]:
     sampler = SAMPLERS.get(cell.family) or partial(gaussian_network, data / f"{cell.family}.json")
     X, truth = sampler(cell.n, seed=cell.seed)
     graph = dg.DiffusionGraph(random_state=cell.seed, progress=False).fit(X)
-    first, second = tested(X[:20_000], None, Hints.none(), False).chosen(0.05).T
+    first, second = searched(Scores.of(Ranks.of(X[:20_000])), Proposals.none(), False).chosen(0.05).T
     estimates = {
         "default": graph.adjacency_,
         "fdr_0.2": graph.reselect(fdr=0.2).adjacency_,

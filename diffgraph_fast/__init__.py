@@ -3,9 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import pickles as _pickles
+
 if TYPE_CHECKING:
     from . import datasets, metrics, plots, tables
     from .adapters import conditioned, from_denoiser, from_diffusers, from_score, from_velocity
+    from .answers.edges import Edge
     from .answers.nodes import Node
     from .comparison import Difference, compare
     from .engine.ancestral import sample
@@ -13,12 +16,11 @@ if TYPE_CHECKING:
     from .engine.hessians import hessian_at, hessian_stats
     from .engine.pairs import grid_pairs, pair_stats
     from .engine.stats import HessianStats, PairStats, load_stats
-    from .estimator import DiffusionGraph
+    from .estimator import DiffusionGraph, load_graph
     from .helpers.trouble import DataWarning
     from .kernels.interface import BackendUnavailableError
     from .models.loading import load_model
     from .schedule import Schedule
-    from .selection.edges import Edge
     from .selection.rules import select_graph
     from .streaming import StreamingCovariance, fused_step
     from .training.fit import fit_score
@@ -50,6 +52,7 @@ __all__ = [
     "grid_pairs",
     "hessian_at",
     "hessian_stats",
+    "load_graph",
     "load_model",
     "load_stats",
     "metrics",
@@ -63,6 +66,7 @@ __all__ = [
 # Names load on first use, so that `diffgraph-fast --help` does not wait for torch.
 _HOMES = {
     "adapters": ("conditioned", "from_denoiser", "from_diffusers", "from_score", "from_velocity"),
+    "answers.edges": ("Edge",),
     "answers.nodes": ("Node",),
     "comparison": ("Difference", "compare"),
     "helpers.trouble": ("DataWarning",),
@@ -71,15 +75,16 @@ _HOMES = {
     "engine.hessians": ("hessian_at", "hessian_stats"),
     "engine.pairs": ("grid_pairs", "pair_stats"),
     "engine.stats": ("HessianStats", "PairStats", "load_stats"),
-    "estimator": ("DiffusionGraph",),
+    "estimator": ("DiffusionGraph", "load_graph"),
     "kernels.interface": ("BackendUnavailableError",),
     "models.loading": ("load_model",),
     "schedule": ("Schedule",),
-    "selection.edges": ("Edge",),
     "selection.rules": ("select_graph",),
     "streaming": ("StreamingCovariance", "fused_step"),
     "training.fit": ("fit_score",),
 }
+
+_pickles.register_old_modules()
 
 
 def __getattr__(name: str) -> Any:

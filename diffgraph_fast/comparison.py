@@ -1,6 +1,5 @@
 """`compare`: the links that differ between two groups."""
 
-import numbers
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .answers.differences import differences
 from .estimator import DiffusionGraph
+from .helpers.checks import check_fdr
 from .helpers.text import column_names
 from .helpers.trouble import notice
 from .prepare.columns import listed
@@ -56,21 +56,24 @@ def compare(a: DiffusionGraph, b: DiffusionGraph, *, fdr: float = 0.05) -> list[
         if not isinstance(graph, DiffusionGraph):
             raise TypeError(f"compare takes two fitted DiffusionGraphs, not a {type(graph).__name__}")
         check_is_fitted(graph)
-    if not isinstance(fdr, numbers.Real) or not 0 < fdr < 1:
-        raise ValueError(f"fdr must be above 0 and below 1, not {fdr!r}")
+    check_fdr(fdr)
     shared, places = _shared_columns(a, b)
     number = {name: position for position, name in enumerate(shared)}
     ends = [(number.get(edge.source, -1), number.get(edge.target, -1)) for edge in (*a.edges_, *b.edges_)]
     pairs = np.unique(np.sort(np.array(ends, dtype=np.int64).reshape(-1, 2), axis=1), axis=0)
     if not len(pairs := pairs[pairs[:, 0] >= 0]):
         return []
-    verdicts = differences(a._sample.at(slice(None), places[0]), b._sample.at(slice(None), places[1]), pairs)
+    scores = [
+        fit.prepared.scores.at(slice(None), fit.prepared.coordinates_of(nodes))
+        for fit, nodes in zip((a._result, b._result), places, strict=True)
+    ]
+    verdicts = differences(scores[0], scores[1], pairs, a._result.is_confounded or b._result.is_confounded)
     found = []
     for k in np.flatnonzero(verdicts.q_values <= fdr):
         first, second = verdicts.weights[:, k].tolist()
         # A weight that is next to nothing has no sign to change.
-        turned = first * second < 0 and min(abs(first), abs(second)) > max(abs(first), abs(second)) / 3
-        kind = "shape" if verdicts.in_shape[k] else "sign" if turned else "strength"
+        reverses = first * second < 0 and min(abs(first), abs(second)) > max(abs(first), abs(second)) / 3
+        kind = "shape" if verdicts.in_shape[k] else "sign" if reverses else "strength"
         found.append(
             Difference(
                 shared[pairs[k, 0]], shared[pairs[k, 1]], first, second, float(verdicts.q_values[k]), kind

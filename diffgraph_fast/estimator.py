@@ -1,7 +1,6 @@
 """The scikit-learn estimator."""
 
 import functools
-import itertools
 import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -9,50 +8,40 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .answers.doubts import notice_doubtful_edges
-from .answers.links import describe_edges
+from .answers.edges import Edge, edge_frame, edge_network, edge_pairs
 from .answers.local import LEVEL
 from .answers.nodes import Node, describe_nodes
-from .answers.sample import Sample
-from .answers.stability import selection_shares
+from .answers.summary import notebook_summary
+from .answers.triangles import notice_nonlinear_triangles
 from .engine.caller import check_device
-from .engine.job import Job
-from .engine.pilots import whole_statistics
 from .engine.settings import Options, Settings
-from .engine.stats import PairStats, Stats, as_matrices, widened
-from .engine.views import PairView, sparse_symmetric
-from .helpers.checks import check_choice, check_integer
-from .helpers.extras import require
+from .helpers.checks import check_choice, check_fdr, check_integer
 from .helpers.storage import PathLike
-from .helpers.summary import notebook_summary
 from .helpers.text import column_names
-from .helpers.threads import one_pool
 from .kernels.registry import get_backend
-from .models.pairwise import has_energy
+from .numerics.threads import one_pool
 from .prepare.marginals import Floats
-from .prepare.rows import Remedies, Rows, checked_rows, matching_rows
-from .recipes import recipe_for
-from .recipes.fitted import Fitted
-from .recipes.tables import DENSE_COLUMNS, kept_sample, untested_pairs
+from .prepare.rows import Adjustments
+from .prepare.sources import matching_rows, rows_to_fit
+from .recipes.fitting import Recipe, fit_graph
+from .recipes.old_pickles import upgraded
+from .recipes.result import Matrix, Result
+from .recipes.saving import SavedGraph, read_graph, write_graph
 from .schedule import Schedule
-from .selection.edges import WEIGHT_FIELDS, Edge
-from .selection.rules import check_rule, pair_scores, select_graph
+from .selection.rules import check_rule, select_graph
 from .tables import Table
-from .training.fit import trained
 
 if TYPE_CHECKING:
     import networkx
     import pandas
 
-_KEPT_ROWS = 1000
-# Constant columns do not count toward `DENSE_COLUMNS`, up to this many columns in all.
-_DENSE_WITH_CONSTANTS = 10_000
 _ANY_LEVEL = range(len(Schedule.linear()))
+# These parameters belong to a machine and not to a graph, so `save` leaves them out.
+_OF_THE_MACHINE = ("backend", "device", "memory_limit", "checkpoint")
 
 
 class DiffusionGraph(BaseEstimator):
@@ -76,20 +65,23 @@ class DiffusionGraph(BaseEstimator):
         ``"normal"`` models each column's normal scores, and ``"raw"`` its values. ``"auto"`` is the
         first for tables and the second for images, which should be scaled to [-1, 1].
     missing : {"raise", "drop", "use"}
-        What to do about NaN: refuse it, leave out its rows, or use every observed cell.
+        What to do about NaN: refuse it, leave out its rows, or use every observed cell. The last assumes
+        that values are missing at random.
     adjust : sequence of str or int, optional
         Columns of numbers or labels to condition on, such as batch or age. They are not nodes.
     group : str or int, optional
-        The column that names each row's subject. The graph is then that within subjects.
+        The column that names each row's subject. Each subject gets a fixed effect, so the graph is that
+        within subjects.
     time_series : bool
-        Whether the rows are in time order, oldest first. The graph is then that at one time, given the past.
+        Whether the rows are in time order, oldest first. The graph is then that of the innovations of an
+        autoregression: at one time, given the past.
     compositional : bool
         Whether the rows are shares or counts with an arbitrary total. The graph is then that of the
-        abundances behind them.
+        abundances behind them, from their centred log-ratios.
     transpose : bool
         Whether `X` has a row for each variable.
     checks : bool
-        Look for what would mislead the graph, and give a `DataWarning` that names the remedy. Repeated rows
+        Look for what would mislead the graph, and give a `DataWarning` that says what to pass. Repeated rows
         and rows of zeros are left out, and a column that is a total of others is refused.
     steps : int, optional
         As for `fit_score`.
@@ -113,7 +105,8 @@ class DiffusionGraph(BaseEstimator):
     weights_ : array of shape (D, D)
         Each edge's `Edge.weight`, and 0 elsewhere.
     untested_ : bool array of shape (D, D)
-        The pairs that gaps leave too few rows to test. They are neither edges nor known to be absent.
+        The pairs that missing values leave too few rows to test. They are neither edges nor known to be
+        absent.
     stats_ : HessianStats
         On the scale that `marginals` gives. A constant column's entries are zero. Above 64 columns the
         default fit samples only the pairs that its model links, and the others' entries and scores are zero.
@@ -211,57 +204,16 @@ class DiffusionGraph(BaseEstimator):
     def fit(self, X: ArrayLike | Table, y: object = None) -> "DiffusionGraph":
         """Fit to a table, (n, D), which may be sparse or an AnnData, or to images, (n, C, H, W)."""
         for fitted in ("adjacency_", "stats_"):  # a fit that fails must not pass for the one before it
-            if hasattr(self, fitted):
-                delattr(self, fitted)
+            self.__dict__.pop(fitted, None)
         device = self._device(X)
-        remedies = Remedies.checked(self.adjust, self.group, self.time_series, self.compositional)
-        rows = checked_rows(self, X, remedies, self.missing, self.transpose)
-        with one_pool(rows.values.size):
-            return self._fit(rows, remedies, device)
-
-    def _fit(self, rows: Rows, remedies: Remedies, device: torch.device) -> "DiffusionGraph":
-        self.image_shape_ = rows.shape if len(rows.shape) > 1 else None
-        recipe = recipe_for(self.image_shape_)
+        adjustments = Adjustments.checked(self.adjust, self.group, self.time_series, self.compositional)
+        rows = rows_to_fit(self, X, adjustments, self.missing, self.transpose)
         self.seed_ = self._seed()
-        self._check_settings(device)
-        rng = np.random.default_rng(self.seed_)
-        common: dict[str, Any] = {"checkpoint": self.checkpoint, "progress": self.progress}
-
-        prepared = recipe.prepare(rows, remedies, self.marginals, self.checks, rng)
-
-        model, data = trained(prepared.data.to(device), self.model, self.steps, self.seed_, **common)
-
-        shuffled = rng.permutation(len(data))
-        anchors = data[shuffled[: self.n_anchors]]
-        tests = self.selection == "auto"
-        options = self._sampling(levels=self.levels, needed_level=self.level, **common)
-        stats = recipe.sample(model, anchors, tests, options)
-
-        self._sample = kept_sample(prepared, data, rng)
-        self._confirmation = (
-            recipe.confirmation(prepared, self._sample, stats, model, self.progress) if tests else None
-        )
-        self._sample = self._sample._replace(
-            background=bool(self._confirmation and self._confirmation.background)
-        )
-
-        kept = shuffled[:_KEPT_ROWS]
-        self._fitted = Fitted(
-            model, prepared.columns, prepared.rows.values[kept], data[kept], self._is_ranked(), remedies
-        )
-        if remedies != Remedies() and not remedies.time_series:
-            self._fitted.remedied_rows = prepared.rows
-        self.n_samples_ = len(data)
-        self.constant_columns_ = [rows.names[column] for column in np.flatnonzero(~prepared.varying)]
-        self.model_ = recipe.whole_model(model, prepared)
-        view = PairView(widened(stats, prepared.columns, prepared.varying))
-        wide = len(prepared.columns) > DENSE_COLUMNS or self.n_features_in_ > _DENSE_WITH_CONSTANTS
-        self.stats_ = view.stats if wide else as_matrices(view.stats)
-        self.scores_ = self._as_matrix(view.matrix(pair_scores(view, sharp=has_energy(model))))
-        self.untested_ = self._matrix_of(untested_pairs(prepared, self._confirmation), True)
-        self.reselect()
-        if self.checks and remedies != Remedies():
-            notice_doubtful_edges(self.edges_)
+        with one_pool(rows.values.size):
+            self._hold(fit_graph(rows, self._checked_recipe(adjustments, device)))
+            self.reselect()
+        if self.checks and adjustments.any():
+            notice_nonlinear_triangles(self.edges_)
         return self
 
     def reselect(
@@ -280,18 +232,31 @@ class DiffusionGraph(BaseEstimator):
             threshold = self.threshold if threshold is None else threshold
         chosen = isinstance(self.levels, str) or (self.image_shape_ and self.levels is None)
         _check_selection(selection, fdr, level, threshold, _ANY_LEVEL if chosen else self.stats_.levels)
-        if selection != "auto" or self.image_shape_:
-            self.adjacency_ = select_graph(
-                self._stats_with(level), selection, level=level, threshold=threshold
-            )
-        elif self._confirmation is None:
-            raise ValueError("no tests were run in this fit: fit with selection='auto' to select by fdr")
+        result, stats = self._result, self.stats_
+        if level is not None and level not in stats.levels:
+            stats = result.stats_at(level, self.n_anchors, self._sampling_as_fitted())
+        if selection == "auto" and not self.image_shape_:
+            adjacency = result.tested_graph(fdr)
         else:
-            self.adjacency_ = self._matrix_of(self._confirmation.chosen(fdr), True)
-        self.adjacency_ = self._as_matrix(self.adjacency_)
+            adjacency = result.in_final_form(select_graph(stats, selection, level=level, threshold=threshold))
+        self._hold_graph(adjacency, result.edges(adjacency, column_names(self)))
         self.selection, self.fdr, self.level, self.threshold = selection, fdr, level, threshold
-        self._describe()
         return self
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted graph to a safetensors file, atomically, that `load_graph` reads.
+
+        **The file holds rows of the data**, since `edge_values`, `stability` and `compare` need them. Share
+        it only where you would share the table.
+        """
+        check_is_fitted(self)
+        parameters = {name: value for name, value in self.get_params().items() if name not in _OF_THE_MACHINE}
+        if isinstance(self.random_state, np.random.RandomState):
+            parameters["random_state"] = self.seed_
+        names = column_names(self)
+        write_graph(
+            path, SavedGraph(parameters, self.seed_, names, self._result, self.edges_, self._edge_pairs())
+        )
 
     def edge_values(self, X: ArrayLike | Table) -> NDArray[np.float32]:
         """Each edge's signed local strength at each row of `X`: (rows, edges), in the order of `edges_`.
@@ -301,9 +266,9 @@ class DiffusionGraph(BaseEstimator):
         NaN where the row lacks one of the edge's ends, or with `time_series` its past.
         """
         check_is_fitted(self)
-        shape = self.image_shape_ or (self.n_features_in_,)
-        rows = matching_rows(X, column_names(self), shape, self._fitted.remedies, self.transpose)
-        return self._local_strengths(self._fitted.as_data(rows, self.seed_))
+        prepared = self._result.prepared
+        rows = matching_rows(X, column_names(self), prepared.rows.shape, prepared.adjustments, self.transpose)
+        return self._local_strengths(prepared.data_for(rows, self.seed_))
 
     def stability(self, n_subsamples: int = 50) -> Any:
         """Each pair's share of selections from random halves of the rows, as a matrix like `scores_`.
@@ -313,16 +278,9 @@ class DiffusionGraph(BaseEstimator):
         """
         check_is_fitted(self)
         count = check_integer("n_subsamples", n_subsamples, 1)
-        if self.selection != "auto" or self._confirmation is None:
+        if self.selection != "auto" or self._result.verdicts is None:
             raise ValueError("stability repeats the tests, so it needs a table and selection='auto'")
-        start = {
-            pair for members in self._fitted.interactions() for pair in itertools.combinations(members, 2)
-        }
-        rng = np.random.default_rng([self.seed_, count])
-        shares = selection_shares(
-            self._sample, self._confirmation, sorted(start), self.fdr, count, rng, self.progress
-        )
-        return self._matrix_of(np.array(list(shares), dtype=np.int64), np.array(list(shares.values())))
+        return self._result.stability(self.fdr, count, self.seed_, self.progress)
 
     def nodes(self) -> list[Node]:
         """Each column's degree, strength and community, in the order of the columns."""
@@ -337,47 +295,30 @@ class DiffusionGraph(BaseEstimator):
         """
         check_is_fitted(self)
         pair = [self._column_number(source), self._column_number(target)]
-        level = check_integer("level", level, 0, len(self._fitted.model.schedule) - 1)
-        options = self._sampling_as_fitted(progress=self.progress)
-        values = self._fitted.hessians(self._fitted.data, np.array([pair]), level, options)
-        return np.column_stack([self._fitted.rows[:, pair], values])
+        level = check_integer("level", level, 0, len(self.model_.schedule) - 1)
+        prepared = self._result.prepared
+        values = self._result.hessians(prepared.data, np.array([pair]), level, self._sampling_as_fitted())
+        return np.column_stack([prepared.examples[:, pair], values])
 
     def to_frame(self) -> "pandas.DataFrame":
         """A pandas data frame with a row for each edge, and a column for each attribute of `Edge`."""
         check_is_fitted(self)
-        rows = [(*edge, *(getattr(edge, name) for name in WEIGHT_FIELDS)) for edge in self.edges_]
-        return require("pandas", "frames", "to_frame").DataFrame(
-            rows, columns=[*Edge._fields, *WEIGHT_FIELDS]
-        )
+        return edge_frame(self.edges_)
 
     def to_networkx(self) -> "networkx.Graph":
         """Every column as a node, and each edge with the attributes of `Edge` that it has.
 
         The weight is called `signed_weight`, since networkx takes a `weight` for a length or a capacity.
         """
-        import networkx
-
         check_is_fitted(self)
-        graph = networkx.Graph()
-        graph.add_nodes_from(column_names(self))
-        for edge in self.edges_:
-            fields = {name: value for name, value in edge._asdict().items() if value is not None}
-            fields.update(signed_weight=edge.weight, weight_low=edge.weight_low, weight_high=edge.weight_high)
-            graph.add_edge(fields.pop("source"), fields.pop("target"), **fields)
-        return graph
+        return edge_network(self.edges_, column_names(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(vars(DiffusionGraph()) | state)
-        if "_inner_model" in state:  # fitted by 7b76ea2, which kept only some rows
-            kept = [
-                self.__dict__.pop(name) for name in ("_inner_model", "_columns", "_kept_rows", "_kept_data")
-            ]
-            self._fitted = Fitted(kept[0], kept[1], kept[2], kept[3], self._is_ranked())
-            self._sample = Sample.of(self._fitted.rows, None, None, shows_shapes=False)
-            self._confirmation = self._confirmation and self._confirmation.listed()
-            if hasattr(self, "adjacency_"):
-                self.untested_ = np.zeros_like(self.adjacency_)
-                self._describe()
+        if (result := upgraded(self)) is not None:
+            self._hold(result)
+            if "adjacency_" in state and "weights_" not in state:  # version 0.1.0 had no weights
+                self._hold_graph(self.adjacency_, result.edges(self.adjacency_, column_names(self)))
 
     @property
     def _repr_html_(self) -> Any:
@@ -398,32 +339,26 @@ class DiffusionGraph(BaseEstimator):
         tags.input_tags.allow_nan, tags.input_tags.sparse = self.missing != "raise", True
         return tags
 
-    def _describe(self) -> None:
-        corrected, names = self._fitted.corrected_columns(), column_names(self)
-        self.edges_ = describe_edges(
-            self.adjacency_, self.scores_, self.stats_, self._confirmation, self._sample, corrected, names
+    def _hold(self, result: Result) -> None:
+        prepared, names = result.prepared, column_names(self)
+        self._result, self.n_samples_ = result, result.n_rows
+        self.image_shape_ = prepared.rows.shape if prepared.is_images else None
+        self.constant_columns_ = [names[column] for column in np.flatnonzero(~prepared.varies)]
+        self.model_, self.stats_ = result.whole_model(), result.whole_stats
+        self.scores_, self.untested_ = (
+            result.in_final_form(result.pair_scores),
+            result.matrix(result.untested, True),
         )
-        self.weights_ = self._matrix_of(self._edge_pairs(), np.array([edge.weight for edge in self.edges_]))
+
+    def _hold_graph(self, adjacency: Matrix, edges: list[Edge]) -> None:
+        self.adjacency_, self.edges_ = adjacency, edges
+        self.weights_ = self._result.matrix(self._edge_pairs(), np.array([edge.weight for edge in edges]))
 
     def _edge_pairs(self) -> NDArray[np.int64]:
-        number = {name: position for position, name in enumerate(column_names(self))}
-        return np.array(
-            [(number[edge.source], number[edge.target]) for edge in self.edges_], dtype=np.int64
-        ).reshape(-1, 2)
+        return edge_pairs(self.edges_, column_names(self))
 
     def _local_strengths(self, data: torch.Tensor) -> NDArray[np.float32]:
-        weights, signs = np.array([(edge.weight, edge.sign) for edge in self.edges_]).reshape(-1, 2).T
-        options = self._sampling(progress=self.progress)
-        return self._fitted.local_strengths(data, self._edge_pairs(), weights, signs, self.stats_, options)
-
-    def _is_ranked(self) -> bool:
-        return self.marginals == "normal" or (self.marginals == "auto" and not self.image_shape_)
-
-    def _matrix_of(self, pairs: NDArray[np.int64], values: NDArray | bool) -> Any:
-        first, second = pairs.reshape(-1, 2).T
-        return self._as_matrix(
-            sparse_symmetric(np.broadcast_to(values, first.shape), first, second, self.n_features_in_)
-        )
+        return self._result.local_strengths(data, self.edges_, self._edge_pairs(), self._sampling())
 
     def _column_number(self, column: str | int) -> int:
         if not isinstance(column, str):
@@ -437,10 +372,10 @@ class DiffusionGraph(BaseEstimator):
         check_device(device := device if self.device is None else torch.device(self.device))
         return torch.empty(0, device=device).device
 
-    def _check_settings(self, device: torch.device) -> None:
-        """Refuse now what would otherwise be refused after training."""
+    def _checked_recipe(self, adjustments: Adjustments, device: torch.device) -> Recipe:
+        """Refuses now what would otherwise be refused after training."""
         check_choice("marginals", self.marginals, ("auto", "normal", "raw"))
-        check_integer("n_anchors", self.n_anchors, 1)
+        n_anchors = check_integer("n_anchors", self.n_anchors, 1)
         settings = Settings.resolve(
             self._sampling(levels=self.levels), Schedule.linear(), self.n_features_in_
         )
@@ -448,6 +383,17 @@ class DiffusionGraph(BaseEstimator):
         _check_selection(self.selection, self.fdr, self.level, self.threshold, levels)
         if self.backend != "auto":
             get_backend(self.backend, device)
+        return Recipe(
+            adjustments=adjustments,
+            marginals=self.marginals,
+            checks=self.checks,
+            model=self.model,
+            steps=self.steps,
+            device=device,
+            n_anchors=n_anchors,
+            sampling=self._sampling(levels=self.levels, needed_level=self.level, checkpoint=self.checkpoint),
+            runs_tests=self.selection == "auto",
+        )
 
     def _seed(self) -> int:
         if isinstance(self.random_state, numbers.Integral):
@@ -459,30 +405,40 @@ class DiffusionGraph(BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _sampling(self, **changes: Any) -> Options:
-        names = ("sampler", "variance_reduction", "n_trajectories", "tolerance", "backend", "memory_limit")
-        # Selection says for itself when sampling error hides edges.
+        names = (
+            "sampler",
+            "variance_reduction",
+            "n_trajectories",
+            "tolerance",
+            "backend",
+            "memory_limit",
+            "progress",
+        )
+        # Selection gives its own warning when Monte Carlo error hides edges.
         return Options(
             seed=self.seed_, judges_error=False, **{name: getattr(self, name) for name in names} | changes
         )
 
-    def _sampling_as_fitted(self, **changes: Any) -> Options:
+    def _sampling_as_fitted(self) -> Options:
         """With the sampler and the number of draws that the fit settled on."""
-        stats = self.stats_
         return self._sampling(
-            sampler=stats.sampler or self.sampler, n_trajectories=stats.n_trajectories, **changes
+            sampler=self.stats_.sampler or self.sampler, n_trajectories=self.stats_.n_trajectories
         )
 
-    def _as_matrix(self, matrix: Any) -> Any:
-        """Sparse only if the statistics are."""
-        return matrix.toarray() if issparse(matrix) and not isinstance(self.stats_, PairStats) else matrix
 
-    def _stats_with(self, level: int | None) -> Stats:
-        """Where the fit chose the levels, a caller may well ask for another."""
-        if level is None or level in self.stats_.levels:
-            return self.stats_
-        options = self._sampling_as_fitted(levels=[level])
-        stats = whole_statistics(Job.of(self._fitted.model, self._fitted.data[: self.n_anchors], options))
-        return widened(stats, self._fitted.columns, ~np.isin(column_names(self), self.constant_columns_))
+def load_graph(path: PathLike) -> DiffusionGraph:
+    """Read what `DiffusionGraph.save` wrote, onto the CPU. Nothing is unpickled.
+
+    `backend`, `device`, `memory_limit` and `checkpoint` are not saved, and have their defaults.
+    """
+    saved = read_graph(path)
+    graph = DiffusionGraph(**saved.parameters)
+    graph.seed_, graph.n_features_in_ = saved.seed, len(saved.names)
+    if isinstance(saved.names[0], str):
+        graph.feature_names_in_ = np.array(saved.names, dtype=object)
+    graph._hold(saved.result)
+    graph._hold_graph(saved.result.matrix(saved.pairs, True), saved.edges)
+    return graph
 
 
 def default_device() -> torch.device:
@@ -493,6 +449,5 @@ def _check_selection(
     selection: str, fdr: float, level: int | None, threshold: float | None, levels: Sequence[int]
 ) -> None:
     check_choice("selection", selection, ("auto", "kmeans", "threshold"))
-    if not isinstance(fdr, numbers.Real) or not 0 < fdr < 1:
-        raise ValueError(f"fdr must be above 0 and below 1, not {fdr!r}")
+    check_fdr(fdr)
     check_rule(selection, level, threshold, levels)

@@ -7,8 +7,9 @@ import functools
 import numpy as np
 
 from diffgraph_fast import DiffusionGraph, datasets
-from diffgraph_fast.answers.sample import Sample
 from diffgraph_fast.output.findings import Findings
+from diffgraph_fast.prepare.prepared import prepare
+from diffgraph_fast.prepare.rows import Adjustments, Rows
 
 NAMES = ("up", "with up", "down", "against down", "x", "x times noise", "alone")
 
@@ -34,20 +35,25 @@ def fitted(names=NAMES):
 
 def with_edges(adjacency):
     """An estimator of any size that has these edges, for drawing only."""
-    graph, dim = fitted(), len(adjacency)
-    graph.n_features_in_ = dim
-    graph.feature_names_in_ = np.array([f"v{column}" for column in range(dim)], dtype=object)
-    graph.adjacency_ = adjacency | adjacency.T
-    graph.scores_ = np.add.outer(np.arange(dim), np.arange(dim)) / dim - 1
+    graph, dim, rng = fitted(), len(adjacency), np.random.default_rng(0)
+    names = [f"v{column}" for column in range(dim)]
+    graph.n_features_in_, graph.feature_names_in_ = dim, np.array(names, dtype=object)
+    prepared = prepare(
+        Rows(rng.standard_normal((50, dim)), (dim,), names, {}), Adjustments(), "auto", False, 0
+    )
     arrays = {
         name: graph.stats_.mean.new_ones(10, dim, dim) for name in ("mean", "mean_abs", "std_abs", "floor")
     }
-    graph.stats_ = dataclasses.replace(graph.stats_, **arrays)
-    graph._sample = Sample.of(
-        np.random.default_rng(0).standard_normal((50, dim)), None, None, shows_shapes=False
+    graph._result = result = dataclasses.replace(
+        graph._result,
+        prepared=prepared,
+        stats=dataclasses.replace(graph.stats_, **arrays),
+        pair_scores=np.add.outer(np.arange(dim), np.arange(dim)) / dim - 1,
+        verdicts=None,
+        tests_shapes=False,
     )
-    graph._confirmation = None
-    graph._describe()
+    graph.stats_, graph.scores_, adjacency = result.stats, result.pair_scores, adjacency | adjacency.T
+    graph._hold_graph(adjacency, result.edges(adjacency, names))
     return graph
 
 

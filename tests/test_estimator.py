@@ -80,7 +80,7 @@ def test_an_edges_hessian_changes_sign_with_the_quadrant(fitted):
 
 def test_selecting_again_does_not_refit(monkeypatch):
     graph = quick().fit(dg.datasets.gaussian_pairs(100, rho=0.3, seed=8)[0])
-    monkeypatch.setattr("diffgraph_fast.estimator.trained", None)
+    monkeypatch.setattr("diffgraph_fast.recipes.fitting.trained", None)
     strict, loose = (copy.copy(graph).reselect(fdr=fdr) for fdr in (0.001, 0.4))
     assert (strict.adjacency_ <= loose.adjacency_).all() and len(strict.edges_) < len(loose.edges_)
     assert min(edge.confidence for edge in loose.edges_) >= 0.6
@@ -138,6 +138,6 @@ def test_a_fit_resumes_from_its_checkpoint(tmp_path):
     ],
 )
 def test_bad_settings_are_refused_before_training(options, monkeypatch):
-    monkeypatch.setattr("diffgraph_fast.estimator.trained", None)
+    monkeypatch.setattr("diffgraph_fast.recipes.fitting.trained", None)
     with pytest.raises(ValueError, match=next(iter(options))):
         quick(**options).fit(small_table())

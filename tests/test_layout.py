@@ -1,6 +1,8 @@
-"""Data flows one way: a stage imports only from those before it."""
+"""The library knows nothing of the table analysis, and within each half a stage imports only earlier ones."""
 
 import ast
+import subprocess
+import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -8,15 +10,18 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 # Stages on one line do not import each other.
-ORDER = [
-    {"kernels"},
+LIBRARY = [
+    {"kernels", "pickles"},
     {"helpers"},
-    {"tables", "schedule", "streaming", "datasets", "metrics"},
-    {"prepare"},
-    {"models", "adapters"},
-    {"training"},
+    {"schedule", "streaming"},
+    {"adapters"},
     {"engine"},
     {"selection"},
+]
+TABLE_ANALYSIS = [
+    {"numerics", "tables", "datasets", "metrics"},
+    {"models", "prepare"},
+    {"training", "independence"},
     {"answers"},
     {"recipes"},
     {"estimator"},
@@ -24,6 +29,7 @@ ORDER = [
     {"output"},
     {"cli"},
 ]
+ORDER = LIBRARY + TABLE_ANALYSIS
 RANKS = {stage: rank for rank, stages in enumerate(ORDER) for stage in stages}
 
 
@@ -50,3 +56,22 @@ def test_imports_point_backwards(stage):
     home = ROOT / stage if stage == "kernels" else ROOT / "diffgraph_fast" / stage
     for path in home.rglob("*.py") if home.is_dir() else [home.with_suffix(".py")]:
         assert not {other for other in imported_stages(path) if RANKS[other] >= RANKS[stage]} - {stage}, path
+
+
+PLAIN_USE = """
+import sys, torch, diffgraph_fast as dg
+model = dg.from_denoiser(lambda x, sigma: x / (1 + sigma[:, None] ** 2))
+dg.select_graph(dg.hessian_stats(model, torch.randn(64, 6)))
+sigma = torch.tensor(dg.Schedule.linear().sigma).float()
+dg.select_graph(dg.pair_stats(lambda x, t: sigma[t, None] * x, torch.randn(16, 130), levels=[4]))
+print(*(name for name, module in sys.modules.items() if getattr(module, "__spec__", None)))
+"""
+
+
+def test_the_library_loads_nothing_of_the_table_analysis():
+    run = subprocess.run([sys.executable, "-c", PLAIN_USE], capture_output=True, text=True)
+    loaded = [name.split(".") for name in run.stdout.split()]
+    assert run.returncode == 0, run.stderr
+    assert not {name[0] for name in loaded} & {"sklearn", "plotly", "pandas", "matplotlib", "networkx"}
+    own = {name[1] for name in loaded if name[0] == "diffgraph_fast" and len(name) > 1}
+    assert {"engine", "selection"} <= own <= set().union(*LIBRARY)

@@ -9,17 +9,17 @@ from scipy.sparse import csr_array
 
 import diffgraph_fast as dg
 from benchmarks.families import sparse_counts, wide_tree
-from diffgraph_fast import estimator
 from diffgraph_fast.cli import main
-from diffgraph_fast.recipes import tables
+from diffgraph_fast.numerics import widths
+from diffgraph_fast.recipes import fitting
 
 X, TRUTH = wide_tree(500, 11, 130)
 
 
 @pytest.fixture
 def sparse_from_100(monkeypatch):
-    for module in (estimator, tables):
-        monkeypatch.setattr(module, "DENSE_COLUMNS", 100)
+    for module in (widths, fitting):
+        monkeypatch.setattr(module, "DENSE", 100)
 
 
 def fitted(table):

@@ -1,4 +1,4 @@
-"""A pickle names its classes' modules. These are the only released classes that have moved."""
+"""The adapters' classes, under the names that pickles of version 0.1.0 give them."""
 
 from .condition import Conditioned, Slot
 from .continuous import Continuous

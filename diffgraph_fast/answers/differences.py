@@ -6,53 +6,53 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc, stdtr
 
+from ..numerics.multiple_testing import q_values
 from ..prepare.marginals import Floats
-from ..selection.confirm import q_values
-from .regressions import Regressions
-from .sample import Sample
+from ..prepare.scores import Scores
+from .regressions import Regressions, can_use_all_columns
 from .shapes import SHAPE_TERMS, shape_terms
 
-# Bonferroni's weight for the difference in weight. The shape's terms share the rest.
+# The share of a weighted Bonferroni correction that tests the weights. The nonlinear terms share the rest.
 _WEIGHT_SHARE = 0.7
-# Other thresholds give ratings other correlations: up to about this much of the weight, for each unit of
-# distance between the two groups' scores.
+# Ratings that are cut at other thresholds have other correlations, for the same underlying link. They differ
+# by up to about this share of the weight, for each unit of distance between the two groups' scores.
 _COARSENESS = 0.25
 _POOLED_LEVEL = 0.05
 
 
-class Verdicts(NamedTuple):
+class Differences(NamedTuple):
     weights: Floats  # (2, P)
     q_values: Floats
     in_shape: NDArray[np.bool_]  # whether the shape gave the stronger evidence
 
 
 def _estimates(regressions: Regressions, pairs: NDArray[np.int64]) -> tuple[Floats, Floats, Floats]:
-    """Fisher's z and the shape's terms, (1 + SHAPE_TERMS, P), their variances, and the freedom."""
+    """Fisher's z and the shape's terms, (1 + SHAPE_TERMS, P), their variances, and the degrees of freedom."""
     (means, variances), freedom = np.empty((2, 1 + SHAPE_TERMS, len(pairs))), np.empty(len(pairs))
-    for ends in regressions.of(pairs):
+    for ends in regressions.blocks():
         terms = np.concatenate([ends.influence()[None], shape_terms(ends)])
         means[:, ends.block] = terms.sum(axis=2) / np.maximum(ends.used.sum(axis=1), 1)
         means[0, ends.block], freedom[ends.block] = np.arctanh(ends.weights), ends.freedom
         variances[:, ends.block] = regressions.variances(terms, ends)
+        variances[0, ends.block] += ends.between_imputations
     return means, variances, freedom
 
 
-def _marginal_distances(first: Sample, second: Sample) -> Floats:
+def _marginal_distances(first: Scores, second: Scores) -> Floats:
     """For each column, how far apart its ties put the two samples' scores."""
-    distances, grid = np.zeros(len(first.scores)), np.linspace(0.01, 0.99, 99)
-    if (lumpy := first.lumpy | second.lumpy).any():
-        a, b = (np.nanquantile(each.at(slice(None), lumpy).table(), grid, axis=0) for each in (first, second))
-        distances[lumpy] = np.sqrt(np.nan_to_num(np.square(a - b)).mean(axis=0))
+    distances, grid = np.zeros(len(first.values)), np.linspace(0.01, 0.99, 99)
+    if (discrete := first.is_discrete | second.is_discrete).any():
+        a, b = (np.nanquantile(each.values[discrete], grid, axis=1) for each in (first, second))
+        distances[discrete] = np.sqrt(np.nan_to_num(np.square(a - b)).mean(axis=0))
     return distances
 
 
-def differences(first: Sample, second: Sample, pairs: NDArray[np.int64]) -> Verdicts:
+def differences(first: Scores, second: Scores, pairs: NDArray[np.int64], is_confounded: bool) -> Differences:
     """The samples have the same columns, and `pairs` are the edges of either."""
-    first, second = (
-        each._replace(background=first.background or second.background) for each in (first, second)
-    )
-    whole = Regressions.can_be_whole(first) and Regressions.can_be_whole(second)
-    estimates = [_estimates(Regressions(sample, pairs, whole), pairs) for sample in (first, second)]
+    on_all = all(can_use_all_columns(each, is_confounded) for each in (first, second))
+    estimates = [
+        _estimates(Regressions(each, pairs, on_all, is_confounded), pairs) for each in (first, second)
+    ]
     means, variances, freedom = map(np.array, zip(*estimates, strict=True))
     shares = (freedom / freedom.sum(axis=0))[:, None]
     # A small group's own variance is often too low, so it is given no less than the two have together.
@@ -63,12 +63,13 @@ def differences(first: Sample, second: Sample, pairs: NDArray[np.int64]) -> Verd
     errors = np.sqrt(np.maximum(variances, pooled).sum(axis=0) + coarseness**2)
     tails = 2 * stdtr(1 / (shares[::-1, 0] ** 2 / freedom).sum(axis=0), -np.abs(means[0] - means[1]) / errors)
     in_weight, in_shape = tails[0] / _WEIGHT_SHARE, tails[1:].min(axis=0) * SHAPE_TERMS / (1 - _WEIGHT_SHARE)
-    # The pairs were chosen for standing out in one group, which favours chance differences. So they count as
-    # picks from all pairs, unless the pooled estimate, which is independent of the difference, chooses them.
-    total = len(first.scores) * (len(first.scores) - 1) // 2
+    # The pairs were selected for standing out in one group, which favours chance differences. So the
+    # correction is for all pairs, except where the pooled estimate, which is independent of the difference,
+    # selects them.
+    total = len(first.values) * (len(first.values) - 1) // 2
     together = ((shares * means).sum(axis=0) ** 2 / (shares**2 * variances).sum(axis=0)).max(axis=0)
     common = chdtrc(1, together) * total < _POOLED_LEVEL
     p_values = np.minimum(np.minimum(in_weight, in_shape), 1)
     adjusted = q_values(p_values, total)
     adjusted[common] = np.minimum(adjusted[common], q_values(p_values[common], int(common.sum())))
-    return Verdicts(np.tanh(means[:, 0]), np.minimum(2 * adjusted, 1), in_shape < in_weight)
+    return Differences(np.tanh(means[:, 0]), np.minimum(2 * adjusted, 1), in_shape < in_weight)

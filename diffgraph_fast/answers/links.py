@@ -1,108 +1,97 @@
-"""The weight, sign and nonlinearity of each edge."""
+"""The weight, sign and nonlinearity of each edge. Regressions on the rows give the first two."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
 from ..engine.stats import Stats
-from ..engine.views import entries_of, pairs_of, values_at
+from ..engine.views import entries_of
 from ..prepare.marginals import Floats
-from ..selection.confirm import Confirmation
-from ..selection.edges import Edge
-from .regressions import Regressions
-from .sample import Sample
-from .shapes import CURVED_Z, shape_terms, sign_turns
+from ..prepare.scores import Scores
+from .regressions import Regressions, can_use_all_columns
+from .shapes import CURVED_Z, shape_terms, sign_changes
 
-# In the Hessian, a sign is steady if it holds for nine tenths of the mass of |H|.
+# A Hessian entry has a steady sign if its mean is this share of its mean size: nine tenths of |H| has that
+# sign.
 _STEADY = 0.8
 _LEAST_PULL = 0.02
-# An edge that the tests are this sure of is not linear if its weight is this near to zero, in errors.
+# An edge with this confidence cannot be linear if its weight is within this many standard errors of zero.
 _SURE, _NO_WEIGHT = 0.999, 2.0
 
 
-class _Evidence(NamedTuple):
+class RowEvidence(NamedTuple):
+    """What the regressions say of each pair."""
+
     weights: Floats
-    errors: Floats  # of Fisher's z
+    errors: Floats  # the standard error of Fisher's z
     freedom: Floats
-    curved: Floats
-    turning: Floats
-    bends: Floats  # the size of the shape's terms, on the scale of a weight
+    is_curved: NDArray[np.bool_]
+    changes_sign: NDArray[np.bool_]
+    curvature: Floats  # the size of the nonlinear terms, on the scale of a weight
+
+    @classmethod
+    def of(
+        cls, scores: Scores, pairs: NDArray[np.int64], is_confounded: bool, tests_shapes: bool
+    ) -> "RowEvidence":
+        weights, errors, freedom, curvature = np.zeros((4, len(pairs)))
+        is_curved, changes_sign = np.zeros((2, len(pairs)), dtype=bool)
+        if len(pairs):
+            regressions = Regressions(
+                scores, pairs, can_use_all_columns(scores, is_confounded), is_confounded
+            )
+            for ends in regressions.blocks():
+                at = ends.block
+                weights[at], freedom[at] = ends.weights, ends.freedom
+                errors[at] = np.sqrt(regressions.variances(ends.influence(), ends) + ends.between_imputations)
+                if tests_shapes:
+                    terms = shape_terms(ends)
+                    means = terms.sum(axis=2) / np.maximum(ends.used.sum(axis=1), 1)
+                    curvature[at] = np.linalg.norm(means, axis=0)
+                    is_curved[at] = (means**2 > CURVED_Z**2 * regressions.variances(terms, ends)).any(axis=0)
+                    if len(chosen := np.flatnonzero(is_curved[at])):
+                        changes_sign[at][chosen] = sign_changes(ends, chosen)
+        return cls(weights, errors, freedom, is_curved, changes_sign, curvature)
+
+    def weight_columns(self, signs: Floats) -> tuple[Floats, ...]:
+        """An `Edge`'s weight, the two ends of its interval, and its pull."""
+        fisher, reach = np.arctanh(self.weights), stdtrit(self.freedom, 0.975) * self.errors
+        pulls = np.hypot(self.weights, self.curvature * (signs == 0)).clip(min=_LEAST_PULL)
+        return self.weights, np.tanh(fisher - reach), np.tanh(fisher + reach), pulls
 
 
-def _from_rows(sample: Sample, pairs: NDArray[np.int64]) -> _Evidence:
-    found = _Evidence(*np.zeros((6, len(pairs))))
-    if not len(pairs):
-        return found
-    regressions = Regressions(sample, pairs)
-    for ends in regressions.of(pairs):
-        at = ends.block
-        found.weights[at], found.freedom[at] = ends.weights, ends.freedom
-        found.errors[at] = np.sqrt(regressions.variances(ends.influence(), ends))
-        if sample.shows_shapes:
-            terms = shape_terms(ends)
-            means = terms.sum(axis=2) / np.maximum(ends.used.sum(axis=1), 1)
-            found.bends[at] = np.linalg.norm(means, axis=0)
-            found.curved[at] = (means**2 > CURVED_Z**2 * regressions.variances(terms, ends)).any(axis=0)
-            if len(chosen := np.flatnonzero(found.curved[at])):
-                found.turning[at][chosen] = sign_turns(ends, chosen)
-    return found
+class Shapes(NamedTuple):
+    signs: Floats  # 0 where the sign varies
+    nonlinearities: Floats
 
-
-def _from_hessian(stats: Stats, pairs: NDArray[np.int64]) -> tuple[Floats, Floats]:
-    """Each entry's sign, and the share of its mean square that varies by more than sampling error."""
-    mean, mean_abs, std_abs = (entries_of(stats, name, pairs) for name in ("mean", "mean_abs", "std_abs"))
-    tiny, steady = np.finfo(float).tiny, np.square(mean).sum(axis=0)
-    balance, whole = mean.sum(axis=0) / (mean_abs.sum(axis=0) + tiny), (mean_abs**2 + std_abs**2).sum(axis=0)
-    if stats.floor is not None:
-        whole = np.maximum(
-            whole - np.pi / 2 * np.square(entries_of(stats, "floor", pairs)).sum(axis=0), steady
+    @classmethod
+    def of_hessian(cls, stats: Stats, pairs: NDArray[np.int64]) -> "Shapes":
+        """The nonlinearity is the share of an entry's mean square that varies, beyond Monte Carlo error."""
+        mean, mean_abs, std_abs = (entries_of(stats, name, pairs) for name in ("mean", "mean_abs", "std_abs"))
+        tiny, steady = np.finfo(float).tiny, np.square(mean).sum(axis=0)
+        balance, whole = (
+            mean.sum(axis=0) / (mean_abs.sum(axis=0) + tiny),
+            (mean_abs**2 + std_abs**2).sum(axis=0),
         )
-    return np.sign(balance) * (np.abs(balance) >= _STEADY), (1 - steady / (whole + tiny)).clip(0, 1)
+        if stats.floor is not None:
+            error = np.pi / 2 * np.square(entries_of(stats, "floor", pairs)).sum(axis=0)
+            whole = np.maximum(whole - error, steady)
+        return cls(np.sign(balance) * (np.abs(balance) >= _STEADY), (1 - steady / (whole + tiny)).clip(0, 1))
 
-
-def describe_edges(
-    adjacency: NDArray | csr_array,
-    scores: Floats | csr_array,
-    stats: Stats,
-    confirmation: Confirmation | None,
-    sample: Sample,
-    interacting: Sequence[int],
-    names: Sequence[str | int],
-) -> list[Edge]:
-    """The edges, by falling score. Held-out rows bore out that the `interacting` columns act in threes."""
-    pairs = pairs_of(adjacency)
-    rows, (signs, shares) = _from_rows(sample, pairs), _from_hessian(stats, pairs)
-    confidences = np.zeros(len(pairs)) if confirmation is None else 1 - confirmation.q_values_of(pairs)
-    fisher = np.arctanh(rows.weights)
-    if sample.shows_shapes:
-        is_curved, is_learnt = rows.curved > 0, np.isin(pairs, interacting).all(axis=1)
-        weightless = (np.abs(fisher) < _NO_WEIGHT * rows.errors) & (is_curved | (confidences > _SURE))
-        varies = (rows.turning > 0) | weightless | (is_learnt & (signs == 0))
-        # Between coarse columns, even a linear link bends.
-        shares *= varies | is_learnt | (is_curved & ~sample.lumpy[pairs].any(axis=1))
-        # The model's penalty can flatten a weak link that the rows show to turn.
-        shares = np.maximum(shares, varies * rows.bends**2 / (rows.bends**2 + rows.weights**2 + 1e-12))
-        signs = np.where(varies, 0, np.sign(rows.weights))
-    reach = stdtrit(rows.freedom, 0.975) * rows.errors
-    columns = (
-        values_at(scores, *pairs.T),
-        signs,
-        shares,
-        confidences,
-        rows.weights,
-        np.tanh(fisher - reach),
-        np.tanh(fisher + reach),
-        np.hypot(rows.weights, rows.bends * (signs == 0)).clip(min=_LEAST_PULL),
-    )
-    edges = []
-    for (i, j), (score, sign, share, confidence, *weight) in zip(
-        pairs.tolist(), np.column_stack(columns).tolist(), strict=True
-    ):
-        edge = Edge(names[i], names[j], score, int(sign), share, None if confirmation is None else confidence)
-        edge.weight, edge.weight_low, edge.weight_high, edge._pull = weight
-        edges.append(edge)
-    return sorted(edges, key=lambda edge: -edge.score)
+    def checked(
+        self,
+        rows: RowEvidence,
+        confidences: Floats,
+        in_interaction: NDArray[np.bool_],
+        is_discrete: NDArray[np.bool_],
+    ) -> "Shapes":
+        """The regression's sign, and no nonlinearity that the rows do not confirm."""
+        has_no_weight = np.abs(np.arctanh(rows.weights)) < _NO_WEIGHT * rows.errors
+        varies = rows.changes_sign | (has_no_weight & (rows.is_curved | (confidences > _SURE)))
+        varies |= in_interaction & (self.signs == 0)
+        # Between discrete columns even a linear link looks curved.
+        shares = self.nonlinearities * (varies | in_interaction | (rows.is_curved & ~is_discrete))
+        # The model's penalty can flatten a weak link whose sign varies, so the rows give a lower bound.
+        least = varies * rows.curvature**2 / (rows.curvature**2 + rows.weights**2 + 1e-12)
+        return Shapes(np.where(varies, 0, np.sign(rows.weights)), np.maximum(shares, least))

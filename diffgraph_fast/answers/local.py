@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.special import ndtri
 from torch import Tensor
 
 from ..engine.hessians import listed_hessians
 from ..engine.settings import Options
 from ..engine.views import positions_in
-from ..helpers.screening import BLOCK_CELLS
+from ..helpers.memory import BLOCK_CELLS
 from ..models.base import ScoreModel
 from ..models.compact import CompactScore
 from ..prepare.marginals import Floats
@@ -49,24 +48,14 @@ def _sampled(
     return listed_hessians(model, points, pairs, replace(options, levels=[level])).cpu().numpy()
 
 
-def scores_among(values: Floats, known: Floats) -> Floats:
-    """The normal score that each of `values`, (n, D), would have among the `known` rows. Gaps stay NaN."""
-    ranks = np.empty(values.shape)
-    for column, ordered in enumerate(np.sort(known.T, axis=1)):
-        ordered, own = ordered[~np.isnan(ordered)], values[:, column]
-        places = ordered.searchsorted(own, "left") + ordered.searchsorted(own, "right")
-        ranks[:, column] = (places + 1) / (2 * len(ordered) + 2)
-    return np.where(np.isnan(values), np.nan, ndtri(ranks))
-
-
 def on_the_weights_scale(
     typical: NDArray[np.float32], curvatures: Floats, weights: Floats, signs: Floats
 ) -> tuple[Floats, Floats]:
     """The factor and the offset that turn each edge's H into its local strength.
 
     `typical` holds its entries at rows of the fit, and `curvatures` its ends' mean -H_ii, (E, 2). A steady
-    link is scaled to average its weight, which undoes the noise's and the penalty's shrinkage. Where the
-    model does not show the link, the weight stands for every row.
+    link is scaled so that its mean is its weight, which undoes the shrinkage by the noise and the penalty.
+    Where the model does not show the link, every row gets the weight.
     """
     mean, size = typical.mean(axis=0, dtype=float), np.abs(typical).mean(axis=0, dtype=float)
     steady, varies = mean * signs > size / 2, (signs == 0) & (size > 0)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..selection.edges import Edge
+from .edges import Edge
 
 
 class Node(NamedTuple):
@@ -33,7 +33,7 @@ def describe_nodes(edges: Sequence[Edge], names: Sequence[str | int]) -> list[No
     number, network = {name: position for position, name in enumerate(names)}, networkx.Graph()
     for edge in edges:
         network.add_edge(number[edge.source], number[edge.target], weight=edge._pull, size=abs(edge.weight))
-    # Partial correlations are thin within a close group, so a link also counts its paths of two steps.
+    # Partial correlations are small within a tight group, so a link also counts its paths of two steps.
     totals = dict(network.degree(weight="weight"))
     for i, j, link in network.edges(data=True):
         few, many = sorted((network[i], network[j]), key=len)

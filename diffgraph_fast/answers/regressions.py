@@ -1,4 +1,4 @@
-"""Each column's regression on the others, free of any penalty or noise, and what it says of a pair.
+"""Nodewise regression: each column on the others, with no penalty. It gives each pair's partial correlation.
 
 With residuals r and slopes b, a pair's partial correlation is the mean of
 ``r_i r_j + b_ij r_j^2 + b_ji r_i^2`` over the two residual spreads (Liu, 2013). The slopes' errors cancel to
@@ -13,17 +13,21 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..engine.views import values_at
-from ..helpers.screening import BLOCK_CELLS
-from ..prepare.marginals import Floats
-from ..selection.background import leading_axes
-from .sample import Sample, Singles
+from ..helpers.memory import BLOCK_CELLS
+from ..independence.factors import leading_axes
+from ..numerics.least_squares import LeastSquares, precision_matrix, residuals_on
+from ..numerics.widths import FULL_PRECISION
+from ..prepare.marginals import Floats, Singles, standardised
+from ..prepare.scores import Scores
 
-# A table with this many rows for each column is regressed whole, so that no weight depends on the selection.
-_ROWS_PER_COLUMN, _MAX_COLUMNS, _ROWS_PER_NEIGHBOUR = 10, 500, 3
-_RIDGE, _LARGEST = 1e-6, 1 - 1e-7
+# With this many rows for each column, a column is regressed on all the others, so that no weight depends on
+# which edges were selected. Otherwise it is regressed on its neighbours, and needs this many rows for each.
+_ROWS_PER_COLUMN, _ROWS_PER_NEIGHBOUR = 10, 3
+_LARGEST = 1 - 1e-7
 _FEWEST_GROUPS = 20
-# Gibbs sweeps over the gaps, and the turns in which the columns take one.
-_SWEEPS, _TURNS = 4, 16
+# Gibbs sweeps over the missing values: those that are discarded, those that each give one imputation, and the
+# blocks in which a sweep takes the columns.
+_BURN_IN, _IMPUTATIONS, _TURNS = 5, 5, 16
 
 
 class Ends(NamedTuple):
@@ -32,65 +36,79 @@ class Ends(NamedTuple):
     block: slice
     scores: Singles
     residuals: Singles  # with a mean square of 1
-    others: Singles  # what the other columns predict
+    predicted: Singles  # by the columns outside the pair
     used: Singles  # (B, n)
     weights: Floats
+    between_imputations: Floats  # what imputation adds to the variance of Fisher's z of the weight
     freedom: Floats
 
     def influence(self) -> Singles:
-        """(B, n): each row's part in the error of Fisher's z of the weight."""
+        """(B, n): the influence function of Fisher's z of the weight, at each row."""
         (a, b), rho = self.residuals, self.weights.astype(np.float32)[:, None]
         return (a * b + rho / 2 * (a * a + b * b)) / (1 - rho**2)
 
 
+def can_use_all_columns(scores: Scores, is_confounded: bool) -> bool:
+    (dim, rows), needed = scores.values.shape, _ROWS_PER_NEIGHBOUR if is_confounded else _ROWS_PER_COLUMN
+    return dim <= min(rows * scores.free_share / needed, FULL_PRECISION)
+
+
 class Regressions:
-    def __init__(self, sample: Sample, edges: NDArray[np.int64], whole: bool | None = None) -> None:
-        self.sample, self.scores = sample, sample.adjusted()
-        self._edges = None if (self.can_be_whole(sample) if whole is None else whole) else edges
-        self._regress(self.scores)
-        factors = np.empty((self.scores.shape[1], 0), dtype=np.float32)
-        if self._edges is not None and sample.background:
-            factors = np.linalg.qr((leading_axes(self.scores).T @ self.scores).T)[0]
-            self._regress(self.scores - self.scores @ factors @ factors.T)
-        rng = np.random.default_rng(0)
-        for _ in range(0 if sample.seen is None else _SWEEPS):
-            self._redraw(rng)
-            self._regress(self.scores - self.scores @ factors @ factors.T)
-        self.terms += factors.shape[1]
+    """Of each column on its neighbours among `pairs`, (P, 2), or with `on_all` on all other columns.
 
-    def _regress(self, scores: Singles) -> None:
-        if self._edges is None:
+    If `is_confounded`, the leading principal components are regressors beside the neighbours. Missing
+    regressors are handled by multiple imputation, with Rubin's rules for the weights and their variances.
+    """
+
+    def __init__(self, scores: Scores, pairs: NDArray[np.int64], on_all: bool, is_confounded: bool) -> None:
+        self._pairs = pairs
+        self._seen, self._free_share, self._covariates = scores.seen(), scores.free_share, scores.covariates
+        self.scores, rng = scores.values.copy(), np.random.default_rng(0)
+        if self._covariates is not None:
+            seen = ~np.isnan(self.scores)
+            self.scores[seen] = self._covariates.residuals(self.scores[:, None], seen)[:, 0][seen]
+        for block in np.array_split(self.scores, -(-self.scores.size // BLOCK_CELLS)):
+            block[:] = standardised(block)
+        axes = leading_axes(self.scores) if is_confounded and not on_all else None
+        self._regress(on_all, axes)
+        self._imputed_weights: Floats | None = None
+        if self._seen is not None:
+            weights = []
+            for sweep in range(_BURN_IN + _IMPUTATIONS):
+                self._impute(self._seen, rng)
+                self._regress(on_all, axes)
+                if sweep >= _BURN_IN:
+                    weights.append(np.concatenate([ends.weights for ends in self.blocks()]))
+            self._imputed_weights = np.array(weights)
+
+    def _regress(self, on_all: bool, axes: Singles | None) -> None:
+        if on_all:
             self._regress_on_all()
+        elif axes is None:
+            self._regress_on_neighbours(self.scores)
         else:
-            self._regress_on_neighbours(scores, self._edges)
+            self._regress_on_neighbours(residuals_on(axes.T @ self.scores, self.scores))
+            self.terms += axes.shape[1]
 
-    def _redraw(self, rng: np.random.Generator) -> None:
-        """Draw the gaps from the regressions themselves. The score model's draws are blurred by its noise."""
-        assert self.sample.seen is not None
+    def _impute(self, seen: NDArray[np.bool_], rng: np.random.Generator) -> None:
+        """One step of stochastic EM: draws the missing values from the present regressions."""
         dim, rows = self.scores.shape
         spreads = np.sqrt(np.square(self.residuals).sum(axis=1) / np.maximum(rows - self.terms, 1))
         for some in np.array_split(rng.permutation(dim), min(dim, _TURNS)):
             drawn = spreads[some, None] * rng.standard_normal((len(some), rows))
-            change = ((drawn - self.residuals[some]) * ~self.sample.seen[some]).astype(np.float32)
+            change = ((drawn - self.residuals[some]) * ~seen[some]).astype(np.float32)
             self.scores[some] += change
             self.residuals[some] += change
             self.residuals -= self.slopes[:, some] @ change
 
-    @staticmethod
-    def can_be_whole(sample: Sample) -> bool:
-        dim, rows = sample.scores.shape
-        needed = _ROWS_PER_NEIGHBOUR if sample.background else _ROWS_PER_COLUMN
-        return dim <= min(rows * sample.free_share / needed, _MAX_COLUMNS)
-
     def _regress_on_all(self) -> None:
-        wide, dim = self.scores.astype(float), len(self.scores)
-        precision = np.linalg.inv(wide @ wide.T / wide.shape[1] + _RIDGE * np.eye(dim))
+        precision, dim = precision_matrix(self.scores), len(self.scores)
         precision /= precision.diagonal()[:, None].copy()
         self.slopes, self.terms = np.eye(dim) - precision, np.full(dim, dim - 1)
-        self.residuals = (precision @ wide).astype(np.float32)
+        self.residuals = (precision @ self.scores).astype(np.float32)
 
-    def _regress_on_neighbours(self, scores: Singles, edges: NDArray[np.int64]) -> None:
-        (dim, rows), ends = scores.shape, np.concatenate([edges, edges[:, ::-1]])
+    def _regress_on_neighbours(self, scores: Singles) -> None:
+        (dim, rows), ends = scores.shape, np.concatenate([self._pairs, self._pairs[:, ::-1]])
         graph = csr_array((np.ones(len(ends)), ends.T), shape=(dim, dim))
         degrees, graph.data[:] = np.diff(graph.indptr), 0
         self.residuals, self.terms = scores.copy(), degrees.clip(max=rows // _ROWS_PER_NEIGHBOUR)
@@ -100,16 +118,13 @@ class Regressions:
                 alike, min(-(-len(alike) * degree * rows // BLOCK_CELLS), len(alike))
             ):
                 places = graph.indptr[nodes, None] + np.arange(degree)
-                design, own = scores[graph.indices[places]].astype(float), scores[nodes, :, None]
-                slopes = np.linalg.solve(
-                    design @ design.swapaxes(1, 2) + _RIDGE * rows * np.eye(degree), design @ own
-                )
-                graph.data[places] = slopes[..., 0]
-                self.residuals[nodes] -= (slopes.swapaxes(1, 2) @ design)[:, 0]
+                regression = LeastSquares(scores[graph.indices[places]].astype(float))
+                slopes, residuals = regression.solve(scores[nodes, None])
+                graph.data[places], self.residuals[nodes] = slopes[:, 0], residuals[:, 0]
         self.slopes = graph
 
-    def of(self, pairs: NDArray[np.int64]) -> Iterator[Ends]:
-        rows, seen = self.scores.shape[1], self.sample.seen
+    def blocks(self) -> Iterator[Ends]:
+        rows, seen, pairs = self.scores.shape[1], self._seen, self._pairs
         step = max(BLOCK_CELLS // (8 * rows), 1)
         for first in range(0, len(pairs), step):
             ends = pairs[first : first + step].T
@@ -126,25 +141,32 @@ class Regressions:
             shared = (residuals[0] * residuals[1]).sum(axis=1, dtype=float) / count + (
                 slopes * powers[::-1]
             ).sum(axis=0)
-            # A hub's many regressors take more of its residual than of its neighbour's.
-            kept = (1 - self.terms[ends] / (rows * self.sample.free_share)).clip(min=0.1)
+            # Overfitting shrinks the residuals of a column with many regressors more than its neighbour's.
+            kept = (1 - self.terms[ends] / (rows * self._free_share)).clip(min=0.1)
             weights = shared / np.sqrt(powers.prod(axis=0) * kept.max(axis=0) / kept.min(axis=0))
+            block, between = slice(first, first + step), np.zeros(len(weights))
+            if self._imputed_weights is not None:
+                weights = self._imputed_weights[:, block].mean(axis=0)
+                between = np.arctanh(self._imputed_weights[:, block]).var(axis=0, ddof=1) * (
+                    1 + 1 / _IMPUTATIONS
+                )
             yield Ends(
-                slice(first, first + step),
+                block,
                 scores,
                 residuals / np.sqrt(powers).astype(np.float32)[..., None],
                 scores - residuals - slopes.astype(np.float32)[..., None] * scores[::-1],
                 used,
                 weights.clip(-_LARGEST, _LARGEST),
-                np.maximum(count * self.sample.free_share * kept.min(axis=0) - 2, 1),
+                between,
+                np.maximum(count * self._free_share * kept.min(axis=0) - 2, 1),
             )
 
     def variances(self, influence: Singles, ends: Ends) -> Floats:
-        """Of the means of `influence`, (..., B, n). Rows of one subject count as one if that gives more."""
+        """The variances of the means of `influence`, (..., B, n), or the cluster-robust ones if larger."""
         count = np.maximum(ends.used.sum(axis=1), 1)
         centred = influence - influence.sum(axis=-1, keepdims=True) * (ends.used / count[:, None])
         result = np.square(centred).sum(axis=-1, dtype=float) / count / ends.freedom
-        groups = self.sample.covariates and self.sample.covariates.groups
+        groups = self._covariates and self._covariates.groups
         if groups is not None and (subjects := len(np.unique(groups))) >= _FEWEST_GROUPS:
             members = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
             sums = np.square(members @ centred.reshape(-1, len(groups)).T).sum(axis=0).reshape(result.shape)

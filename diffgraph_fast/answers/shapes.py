@@ -1,19 +1,20 @@
 """Evidence from the rows that a link is not linear, and that its sign varies."""
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
-from ..prepare.marginals import Floats, bounded
+from ..numerics.least_squares import orthonormalised
+from ..prepare.marginals import Floats, Singles, bounded
 from .regressions import Ends
-from .sample import Singles
 
 SHAPE_TERMS = 6
-# Each test passes a linear link about once in a hundred.
+# At these z-scores, each test takes about one linear link in a hundred for a nonlinear one.
 CURVED_Z, _REGION_Z = 3.2, 3.2
-# Of the weight: what a region must have of each sign, as its correlation times its share of the rows.
+# A region counts if its correlation, times its share of the rows, is at least this share of the weight.
 _LEAST_OPPOSITION = 0.25
 _QUARTILES = (-0.6745, 0.0, 0.6745)
-# Of one end's quarters: all, the two halves, the middle, and the two outermost.
+# Ranges of one column, as sets of its quarters: all, the two halves, the middle, and the two outermost.
 _STRETCHES = np.array([[1, 1, 1, 1], [1, 1, 0, 0], [0, 0, 1, 1], [0, 1, 1, 0], [1, 0, 0, 0], [0, 0, 0, 1]])
 _REGIONS = np.array(
     [
@@ -25,34 +26,34 @@ _REGIONS = np.array(
 )
 
 
+def _orthonormal(used: Singles, *functions: Singles) -> Singles:
+    """Gram-Schmidt on a constant and then the `functions`, (2, B, n), over the used rows."""
+    stacked = np.stack(np.broadcast_arrays(used, *functions), axis=2, dtype=float)
+    result = orthonormalised(torch.from_numpy(stacked).flatten(0, 1)).view(stacked.shape).numpy()[:, :, 1:]
+    return np.moveaxis(result * np.sqrt(used.mean(axis=1))[:, None, None], 2, 0).astype(np.float32)
+
+
 def shape_terms(ends: Ends) -> Singles:
-    """(SHAPE_TERMS, B, n): how each end's residual bends and spreads with the other. It is 0 if linear."""
-    count = np.maximum(ends.used.sum(axis=1, keepdims=True), 1)
+    """(SHAPE_TERMS, B, n): products whose means are 0 for a linear link with a constant variance.
 
-    def without(function: Singles, *others: Singles) -> Singles:
-        function = function - function.sum(axis=2, keepdims=True) * (ends.used / count)
-        for other in others:
-            function -= other * ((function * other).sum(axis=2, keepdims=True) / count)
-        size = np.sqrt(np.square(function).sum(axis=2, keepdims=True) / count)
-        return function / np.where(size > 1e-3, size, np.inf)
-
-    line, curve = without(ends.scores), bounded(ends.scores)
-    even = without(curve * curve, line)
-    odd = without(curve * (4 * curve * curve - 3), line, even)
-    opposite = ends.residuals[::-1]
-    spread = without(np.square(bounded(opposite)))
+    Each end's residual is multiplied by a quadratic and a cubic in the other end, and its square by that
+    quadratic.
+    """
+    opposite, curve = ends.residuals[::-1], bounded(ends.scores)
+    even, odd = _orthonormal(ends.used, ends.scores, curve * curve, curve * (4 * curve * curve - 3))[1:]
+    (spread,) = _orthonormal(ends.used, np.square(bounded(opposite)))
     return np.concatenate([opposite * even, opposite * odd, spread * even])
 
 
 def regional_correlations(ends: Ends, chosen: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
     """(B, regions): the pair's partial correlation within rectangles of its values, its error, their size.
 
-    A Hessian entry that is never negative makes it so in every rectangle, however coarse the columns are.
+    A Hessian entry that is never negative gives no negative correlation in any rectangle, even for ratings.
     """
     scores, used = ends.scores[:, chosen], ends.used[chosen]
     quarters = np.digitize(scores, _QUARTILES)
     cells = ((4 * quarters[0] + quarters[1])[:, None] == np.arange(16)[:, None]) * used[:, None]
-    columns = np.stack([used, *ends.others[:, chosen], *scores], axis=2)
+    columns = np.stack([used, *ends.predicted[:, chosen], *scores], axis=2)
     products = (columns[..., None] * columns[..., None, :]).reshape(len(chosen), -1, 25)
     grams = (_REGIONS @ (cells @ products).astype(float)).reshape(len(chosen), -1, 5, 5)
     counts = grams[..., 0, 0]
@@ -67,11 +68,11 @@ def regional_correlations(ends: Ends, chosen: NDArray[np.intp]) -> tuple[Floats,
     return correlations, free.clip(min=1e-9) ** -0.5, counts / counts[:, :1].clip(min=1)
 
 
-def sign_turns(ends: Ends, chosen: NDArray[np.intp]) -> NDArray[np.bool_]:
-    """Whether the pair plainly rises together in one region, and plainly does not in another."""
+def sign_changes(ends: Ends, chosen: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Whether the partial correlation is clearly positive in one region and clearly negative in another."""
     correlations, errors, shares = regional_correlations(ends, chosen)
     sizes = np.abs(np.arctanh(correlations))
-    # With many rows some corner goes against any link, as those who pick extreme ratings do.
+    # With many rows, some small region opposes almost any link, so significance alone is not enough.
     matters = (sizes - 2 * errors) * shares > _LEAST_OPPOSITION * np.abs(ends.weights[chosen, None])
     clear = correlations * ((sizes > _REGION_Z * errors) & matters)
     return np.asarray((clear.max(axis=1) > 0) & (clear.min(axis=1) < 0))

@@ -1,4 +1,4 @@
-"""How often each pair is selected from half of the rows."""
+"""Stability selection (Meinshausen and Buhlmann): how often each pair is selected from half the rows."""
 
 from collections import Counter
 
@@ -7,13 +7,13 @@ import torch
 from numpy.typing import NDArray
 
 from ..helpers.progress import progress_bar
-from ..helpers.threads import one_pool
+from ..independence.basis import Basis
+from ..independence.search import searched_among
+from ..independence.separators import Pair
+from ..independence.verdicts import Verdicts
+from ..numerics.threads import one_pool
 from ..prepare.covariates import Covariates, codes_of
-from ..selection.confirm import Confirmation, verdicts_of
-from ..selection.features import Features
-from ..selection.search import searched_among
-from ..selection.separators import Pair
-from .sample import Sample
+from ..prepare.scores import Scores
 
 _TIME_BLOCKS, _FEWEST_GROUPS = 10, 4
 
@@ -34,8 +34,8 @@ def half_of(rows: int, covariates: Covariates | None, rng: np.random.Generator) 
 
 
 def selection_shares(
-    sample: Sample,
-    confirmation: Confirmation,
+    scores: Scores,
+    verdicts: Verdicts,
     start: list[Pair],
     fdr: float,
     count: int,
@@ -43,18 +43,16 @@ def selection_shares(
     progress: bool | None,
 ) -> dict[Pair, float]:
     """Each half is searched from nothing but `start`, among the pairs that the fit tested last."""
-    pool, tally = list(map(tuple, confirmation.pairs.tolist())), Counter[Pair]()
-    dim, rows = sample.scores.shape
-    varying = int((np.ptp(sample.scores, axis=1) > 0).sum())
+    pool, tally = list(map(tuple, verdicts.pairs.tolist())), Counter[Pair]()
+    dim, rows = scores.values.shape
     with (
         progress_bar(progress, count, "Subsamples", " fits") as bar,
         torch.autocast("cpu", enabled=False),
         one_pool(dim * rows),
     ):
         for _ in range(count):
-            half = sample.at(half_of(rows, sample.covariates, rng), np.arange(dim))
-            features = Features(half.table(), half.covariates)
-            tests = searched_among(features, pool, start, confirmation.background)
-            tally.update(map(tuple, verdicts_of(tests, varying).chosen(fdr).tolist()))
+            half = Basis(scores.at(half_of(rows, scores.covariates, rng)))
+            outcome = searched_among(half, pool, start, verdicts.is_confounded)
+            tally.update(map(tuple, Verdicts.of(outcome, dim).chosen(fdr).tolist()))
             bar.update()
     return {pair: times / count for pair, times in tally.items()}

@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..helpers.summary import summary
+from ..answers.summary import summary
 from ..helpers.text import aligned
 
 _ROWS, _COLUMNS = 1000, 20

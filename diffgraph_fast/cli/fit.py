@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..helpers.summary import DIFFERENCE_HEADINGS, difference_cells, summary
+from ..answers.summary import DIFFERENCE_HEADINGS, difference_cells, summary
 from ..helpers.text import aligned, visible
 from ..helpers.trouble import DataWarning
 from ..output.folder import output_folder

@@ -12,7 +12,7 @@ from ..comparison import compare
 from ..estimator import DiffusionGraph
 from ..helpers.trouble import DataWarning, InputError, Trouble
 from ..output.findings import Comparison
-from ..prepare.rows import gaps_in
+from ..prepare.missing import is_missing
 from ..tables import Table
 from ..tables.messages import listed, quoted
 
@@ -23,7 +23,7 @@ def _text(value: Any) -> str:
 
 def two_values(table: Table, name: str) -> NDArray:
     column = dict(table.others)[name]
-    if len(values := np.unique(column[~gaps_in(column)])) != 2:
+    if len(values := np.unique(column[~is_missing(column)])) != 2:
         shown = listed(quoted(_text(value)) for value in values)
         raise ValueError(
             f"--compare needs a column with two values, and {name!r} has {len(values):,}: {shown}"

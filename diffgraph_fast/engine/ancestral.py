@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..helpers.checks import check_integer, check_seed, is_finite
 from ..helpers.progress import progress_bar
 from ..kernels.interface import NoiseKey, Step
 from ..kernels.registry import get_backend
-from ..models.compact import CompactScore
 from ..schedule import Schedule
 from .caller import Caller, Model
 from .plan import make_plan
@@ -54,11 +53,6 @@ def sample(
     """
     n, batch_size = check_integer("n", n, 1, 2**32), check_integer("batch_size", batch_size, 1)
     seed = check_seed(seed)
-    if isinstance(model, nn.Module) and any(isinstance(part, CompactScore) for part in model.modules()):
-        raise ValueError(
-            "this model was trained on low noise levels only, which is enough for Hessians but not for "
-            "samples: train one with model='paper'"
-        )
     shape = getattr(model, "shape", None) if shape is None else shape
     if not isinstance(shape, Sequence) or not shape:
         raise TypeError(f"shape must be the shape of one row, such as (20,) or (1, 28, 28), not {shape!r}")
@@ -71,6 +65,11 @@ def sample(
         raise ValueError(
             f"sampling starts from pure noise, so it needs levels up to sigma / mu = {_MIN_TOP_NOISE:g} "
             f"or more, which {schedule} lacks"
+        )
+    if (trained := caller.traits.highest_trained_level) is not None and trained < top:
+        raise ValueError(
+            f"this model was trained on low noise levels only, up to {trained}, which is enough for Hessians "
+            "but not for samples: train one on every level, as model='paper' does"
         )
     plan = make_plan(schedule, top, "ddpm", caller.prediction)
     start = Step(0.0, 0.0, math.hypot(schedule.mu[top], schedule.sigma[top]))

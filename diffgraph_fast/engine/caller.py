@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -43,6 +43,29 @@ def _declared(model: Model, name: str, is_valid: Callable[[Any], bool]) -> Any:
     return getattr(model, name, None) or next(filter(is_valid, inner), None)
 
 
+class Traits(NamedTuple):
+    """Optional attributes by which a model, or any module inside it, tells the engine about itself."""
+
+    # The model was not trained above this level, so `sample` refuses it.
+    highest_trained_level: int | None = None
+    # Trace the model even for a job that is too small to repay the tracing.
+    always_fuse: bool = False
+    # Its weights are fitted again when a run resumes, so they may differ from those of an old checkpoint.
+    refitted_on_resume: bool = False
+
+    @classmethod
+    def of(cls, model: Model) -> "Traits":
+        parts = list(model.modules()) if isinstance(model, nn.Module) else [model]
+        return cls(
+            **{
+                name: getattr(part, name)
+                for part in parts[::-1]
+                for name in cls._fields
+                if hasattr(part, name)
+            }
+        )
+
+
 class Caller:
     """A model with its conventions settled, for rows shaped like `data`'s.
 
@@ -70,8 +93,7 @@ class Caller:
         )
         self.prediction = (own_prediction or "eps") if prediction is None else prediction
         check_choice("prediction", self.prediction, PREDICTIONS)
-        self.model, self.schedule, self.shape = model, schedule, shape
-
+        self.model, self.schedule, self.shape, self.traits = model, schedule, shape, Traits.of(model)
         self._anchors, self.has_own_conditions = len(data), False
 
         example = _weights(model)

@@ -7,14 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from ..helpers import storage
-from ..models.pairwise import has_energy
 from .caller import Caller
 from .settings import Settings
 
 _KIND, _FILES = "level checkpoint", "level-*.safetensors"
 # Loose enough for another device's rounding. Weights, where visible, are compared exactly.
 _PROBE_TOLERANCE, _TF32_PROBE_TOLERANCE, _HALF_PROBE_TOLERANCE = 1e-4, 5e-3, 2e-2
-# Version 1 held the pairwise energy in another layout, and its solver ended on slightly other weights.
+# A checkpoint of format version 1 is from another solver, so a model that is fitted again differs this much.
 _REFITTED_TOLERANCE = 0.3
 
 
@@ -69,7 +68,7 @@ class LevelCheckpoint:
             caller.device.type != "cpu" or identity["model"] != storage.digest({})
         ):
             self._tolerance = _TF32_PROBE_TOLERANCE
-        self._has_energy = has_energy(caller.model)
+        self._is_refitted = caller.traits.refitted_on_resume
 
     def restore(self, results: Tensor) -> dict[int, int | None]:
         """Copy the saved levels into `results`, (4, M, ...), and give each one's recorded calls."""
@@ -78,7 +77,7 @@ class LevelCheckpoint:
         for path in sorted(self._folder.glob(_FILES)):
             rest = {name: value for name, value in self._identity.items() if name != "model"}
             tensors, details = storage.read_checkpoint(path, _KIND, rest)
-            refitted = self._has_energy and "pairs" not in details
+            refitted = self._is_refitted and "pairs" not in details
             tolerance = _REFITTED_TOLERANCE if refitted else self._tolerance
             alike = (tensors["probe"] - self._probe).norm() <= tolerance * self._probe.norm()
             if not (alike and (refitted or details["model"] == self._identity["model"])):

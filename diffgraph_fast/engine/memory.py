@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 
 from ..helpers.checks import check_integer
-from ..helpers.room import free_bytes, size_text
+from ..helpers.memory import free_bytes, size_text
 from ..helpers.trouble import Terms, TooLargeError
 
 Result = TypeVar("Result")

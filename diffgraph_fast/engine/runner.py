@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..kernels.interface import Backend, FusedModel, NoiseKey, Step
-from ..models.base import ScoreModel
 from .activations import activation_bytes
 from .caller import Caller
 from .fusion import fuse
@@ -36,9 +35,7 @@ class Runner:
         fused: FusedModel | str
         if caller.schedule.variance[max(starts)] > _MAX_VARIANCE_APART:
             fused = "a level is almost pure noise"
-        elif calls < _CALLS_WORTH_TRACING + _CALLS_PER_LEVEL * len(visited) and not isinstance(
-            caller.model, ScoreModel
-        ):
+        elif calls < _CALLS_WORTH_TRACING + _CALLS_PER_LEVEL * len(visited) and not caller.traits.always_fuse:
             fused = "the job is too small to repay tracing"
         else:
             fused = fuse(caller, backend, points, visited)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..helpers import storage
-from ..helpers.room import large_zeros
+from ..helpers.memory import large_zeros
 
 
 def _arrays(stats: "HessianStats | PairStats") -> dict[str, Tensor]:
@@ -39,16 +39,16 @@ class HessianStats:
         The mean and standard deviation (over N1, not N1 - 1) of ``|H|``, and the mean of H.
         They are on the device that computed them.
     floor : float32 tensor of shape (M, D, D), or None
-        The mean absolute error of an anchor's H, which is what `mean_abs` comes to where the true entry is
-        zero. It leaves out the model's own error, and the bias of trajectories. Statistics of format
-        version 1 have none.
+        The Monte Carlo error: the mean absolute error of an anchor's H, which is what `mean_abs` comes to
+        where the true entry is zero. It leaves out the model's own error, and the bias of trajectories.
+        Statistics of format version 1 have none.
     levels : tuple of int
     noise : tuple of float
         ``sigma / mu`` at each level.
     backend : str
         The backend that ran.
     fused : bool
-        Whether the model, too, ran inside the kernels.
+        Whether the model, too, ran inside the backend's kernels, which the C++ and Triton backends can do.
     why_not_fused : str or None
         What stood in the way of that.
     n_anchors : int
@@ -128,8 +128,12 @@ Stats = HessianStats | PairStats
 def load_stats(path: storage.PathLike) -> HessianStats | PairStats:
     """Read what the `save` of a `HessianStats` or a `PairStats` wrote, onto the CPU."""
     tensors, details = storage.read(path, "statistics")
-    details.update(tensors, levels=tuple(details["levels"]), noise=tuple(details["noise"]))
-    return (PairStats if "pairs" in details else HessianStats)(**details)
+    return stats_from(details | tensors)
+
+
+def stats_from(fields: dict[str, Any]) -> Stats:
+    fields = fields | {"levels": tuple(fields["levels"]), "noise": tuple(fields["noise"])}
+    return (PairStats if "pairs" in fields else HessianStats)(**fields)
 
 
 def at_positions(stats: Stats, positions: list[int]) -> Stats:

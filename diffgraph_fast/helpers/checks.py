@@ -28,6 +28,11 @@ def check_seed(seed: Any) -> int:
     return check_integer("seed", seed, 0, 2**64 - 1)
 
 
+def check_fdr(fdr: Any) -> None:
+    if not isinstance(fdr, numbers.Real) or not 0 < float(fdr) < 1:
+        raise ValueError(f"fdr must be above 0 and below 1, not {fdr!r}")
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

@@ -1,6 +1,5 @@
 """The default model for tables: independent Gaussians, corrected by a pairwise energy, an MLP or both."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -36,8 +35,6 @@ class CompactScore(ScoreModel):
     mu: Tensor
     sigma: Tensor
     columns: Tensor
-    # Sets of columns in which training saw more than pairs. They are hints for the tests, and are not stored.
-    interactions: Sequence[tuple[int, ...]] = ()
 
     def __init__(
         self,
@@ -60,11 +57,15 @@ class CompactScore(ScoreModel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if self.options.pop("degree", None) is not None:  # from 7b76ea2
+        if self.options.pop("degree", None) is not None:  # pickled by version 0.1.0
             self.options.update(
                 links=None if self.pairwise is None else len(self.pairwise.pairs), columns=None
             )
             self.register_buffer("columns", torch.arange(self.dim, device=self.mean.device), persistent=False)
+
+    @property
+    def highest_trained_level(self) -> int:
+        return int(self.options["max_level"])
 
     def coupled_pairs(self) -> Tensor:
         """(P, 2): the distinct pairs i < j that the model links directly."""

@@ -29,7 +29,7 @@ def _build(blueprint: dict[str, Any], schedule: Schedule) -> ScoreModel:
 
 
 def _upgrade(blueprint: dict[str, Any], tensors: dict[str, Tensor], prefix: str) -> None:
-    """From version 1, in place."""
+    """From format version 1, in place."""
     options = blueprint["options"]
     if "inner" in options:
         _upgrade(options["inner"], tensors, f"{prefix}inner.")
@@ -43,7 +43,10 @@ def _upgrade(blueprint: dict[str, Any], tensors: dict[str, Tensor], prefix: str)
 
 def load_model(path: storage.PathLike) -> ScoreModel:
     """Read what ``model.save(path)`` wrote, onto the CPU and in eval mode."""
-    tensors, blueprint = storage.read(path, "model")
+    return model_from(*storage.read(path, "model"))
+
+
+def model_from(tensors: dict[str, Tensor], blueprint: dict[str, Any]) -> ScoreModel:
     _upgrade(blueprint, tensors, "state.")
     with torch.random.fork_rng([]):
         model = _build(blueprint, Schedule(tensors.pop("mu"), tensors.pop("sigma")))

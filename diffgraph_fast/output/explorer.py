@@ -45,7 +45,7 @@ def _packed(columns: NDArray) -> dict[str, object]:
 def explorer_data(findings: Findings) -> str:
     """JSON that is safe inside a script element."""
     graph, nodes = findings.graph, findings.nodes
-    edges, fitted = graph.edges_, graph._fitted
+    edges, prepared = graph.edges_, graph._result.prepared
     linked = np.array([node.degree > 0 for node in nodes])
     count = int(np.clip(_CELLS // (linked.sum() + len(edges) + 1), _FEWEST_ROWS, _MOST_ROWS))
     points = np.nan_to_num(layout(edges, nodes)).round(2)
@@ -64,9 +64,9 @@ def explorer_data(findings: Findings) -> str:
             [round(value, 2) for value in (edge.weight, edge.weight_low, edge.weight_high)] for edge in edges
         ],
         "confidences": [1 if edge.confidence is None else round(edge.confidence, 3) for edge in edges],
-        "rows": len(fitted.rows[:count]),
+        "rows": len(prepared.examples[:count]),
         "places": (np.cumsum(linked) - 1).tolist(),
-        "values": _packed(fitted.rows[:count, linked].T),
-        "local": _packed(graph._local_strengths(fitted.data[:count]).T),
+        "values": _packed(prepared.examples[:count, linked].T),
+        "local": _packed(graph._local_strengths(prepared.data[:count]).T),
     }
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import networkx
 
+from ..answers.edges import WEIGHT_FIELDS, Edge
 from ..answers.nodes import Node
 from ..comparison import Difference
 from ..engine.views import pairs_of, values_at
 from ..estimator import DiffusionGraph
 from ..helpers.text import column_names, visible
-from ..selection.edges import WEIGHT_FIELDS, Edge
 from .findings import Findings
 
 _FORMULA_MARKS = ("=", "+", "-", "@")

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..answers.nodes import Node
+from ..answers.summary import EDGE_HEADINGS, edge_cells
 from ..comparison import Difference
 from ..engine.views import values_at
 from ..estimator import DiffusionGraph
-from ..helpers.summary import EDGE_HEADINGS, edge_cells
 
 
 class Comparison(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..helpers.summary import DIFFERENCE_HEADINGS, SIGNS, difference_cells, summary
+from ..answers.summary import DIFFERENCE_HEADINGS, SIGNS, difference_cells, summary
 from ..helpers.text import visible
 from ..plots.style import SIGN_COLOURS
 from .explorer import asset, explorer_data, scripts

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial import KDTree
 from sklearn.manifold import smacof
 
+from ..answers.edges import Edge
 from ..answers.nodes import Node
-from ..selection.edges import Edge
 
 Points = NDArray[np.float64]
 

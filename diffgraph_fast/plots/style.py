@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..selection.edges import Edge
+from ..answers.edges import Edge
 
 INK = "#1f2933"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

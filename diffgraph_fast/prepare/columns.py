@@ -9,7 +9,9 @@ from scipy.linalg import qr, solve_triangular
 from scipy.special import gammaln
 
 from ..helpers.trouble import InputError, Note, Terms
-from .marginals import Floats, sorted_columns, unsorted
+from .marginals import Floats, Ranks
+
+Name = str | int
 
 _COLLINEAR = 1e-6
 # With fewer spare rows than this, columns can be collinear by chance.
@@ -40,34 +42,36 @@ def constant_columns_note(names: Sequence[str | int], adjusted: bool) -> Note:
     return Note(f"constant{given}, so without edges: {listed(names, range(len(names)), most=50)}")
 
 
-def modelled_columns(X: Floats, varying: NDArray[np.intp], names: Sequence[str | int]) -> NDArray[np.intp]:
+def modelled_columns(
+    X: Floats, ranks: Ranks, varying: NDArray[np.intp], names: Sequence[Name]
+) -> NDArray[np.intp]:
     """The `varying` columns, in an order that depends on their ranks and not on their positions.
 
     Random numbers are drawn in this order, so reordering a table cannot change its graph.
     """
-    X = X if len(varying) == X.shape[1] else X[:, varying]
-    names = [names[column] for column in varying.tolist()]
     by_ranks: dict[bytes, list[int]] = {}
-    for columns, order, starts in sorted_columns(X):
-        for column, ranks in enumerate(unsorted(starts.cumsum(axis=1) - 1, order), columns.start):
-            key = hashlib.sha256(min(ranks.tobytes(), (ranks.max() - ranks).tobytes())).digest()
-            twins = by_ranks.setdefault(key, [])
-            twins.append(column)
-            if len(twins) == 2 and not _could_be_chance(ranks[~np.isnan(X[:, column])], len(names)):
-                raise InputError(
-                    f"columns {names[twins[0]]!r} and {names[column]!r} are duplicates (each determines "
-                    "the other), so the data have no density",
-                    _LEAVE_ONE_OUT,
-                )
+    for column in varying.tolist():
+        below = ranks.below[column]
+        dense = (np.bincount(below) > 0).cumsum()[below] - 1
+        # A column and any decreasing function of it get the same key.
+        key = hashlib.sha256(min(dense.tobytes(), (dense.max() - dense).tobytes())).digest()
+        twins = by_ranks.setdefault(key, [])
+        twins.append(column)
+        if len(twins) == 2 and not _could_be_chance(dense[ranks.tied[column] > 0], len(varying)):
+            raise InputError(
+                f"columns {names[twins[0]]!r} and {names[column]!r} are duplicates (each determines "
+                "the other), so the data have no density",
+                _LEAVE_ONE_OUT,
+            )
     ordered = [sorted(by_ranks[key], key=lambda column: X[:, column].tobytes()) for key in sorted(by_ranks)]
     distinct = sorted(twins[0] for twins in ordered)
-    complete = np.flatnonzero(~np.isnan(X).any(axis=1))
-    # In a few complete rows, coarse columns can be collinear by chance too.
-    if len(complete) >= max(len(names) + _SPARE_ROWS, len(X) / 2):
+    complete = np.flatnonzero(ranks.tied[varying].all(axis=0))
+    # In a few complete rows, discrete columns can be collinear by chance too.
+    if len(complete) >= max(len(varying) + _SPARE_ROWS, len(X) / 2):
         part = X[np.ix_(complete, np.array(distinct))]
         if (np.ptp(part, axis=0) > 0).all():
             _check_not_collinear(part, [names[column] for column in distinct])
-    return varying[np.concatenate(ordered)]
+    return np.concatenate(ordered)
 
 
 def _could_be_chance(ranks: NDArray[np.intp], dim: int) -> bool:

@@ -1,4 +1,4 @@
-"""What every column is conditioned on without being a node: labels, numbers, and each column's past."""
+"""Covariates: what every column is regressed on, such as fixed effects, splines and lagged values."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,14 +9,15 @@ from scipy.sparse import csr_array
 from scipy.special import fdtrc
 from sklearn.preprocessing import SplineTransformer
 
-from ..helpers.screening import BLOCK_CELLS
+from ..helpers.memory import BLOCK_CELLS
 from ..helpers.trouble import InputError, Terms
+from ..numerics.least_squares import LeastSquares, residuals_on
 from .marginals import Counts, Floats, normal_scores, standardised
 
-# A number with no more values than this is a label. So is a whole number, if its levels beat a smooth curve.
+# A numeric covariate with at most this many values is categorical. So is one of whole numbers, if an F test
+# shows that its levels fit better than a spline.
 _FEW_VALUES, _ROWS_PER_LEVEL, _BEYOND_CHANCE = 8, 3, 1e-3
 _MAX_KNOTS, _MAX_REGRESSORS, _SAMPLED_COLUMNS = 10, 1000, 100
-_RIDGE = 1e-9
 
 
 def codes_of(column: NDArray) -> Counts:
@@ -36,10 +37,10 @@ def smooth_functions(column: Floats) -> Floats:
 
 
 class Covariates(NamedTuple):
-    labels: Counts  # (n,): the label with the most levels, which is taken out by its means
+    labels: Counts  # (n,): the fixed effect with the most levels, which is removed by demeaning
     shared: Floats  # (k, n): the other regressors of all columns
-    own: NDArray[np.floating] | None = None  # (D, m, n): each column's, from its past
-    fitted_terms: float = 0.0  # those that went into `own`
+    own: NDArray[np.floating] | None = None  # (D, m, n): each column's own, from its autoregression
+    fitted_terms: float = 0.0  # the degrees of freedom that fitting `own` took
     groups: Counts | None = None
     in_time_order: bool = False
 
@@ -62,34 +63,30 @@ class Covariates(NamedTuple):
         )
 
     def residuals(self, functions: NDArray, seen: NDArray[np.bool_]) -> NDArray:
-        """What regression leaves of `functions`, (D, K, n), in the cells that are `seen`, (D, n). Else 0."""
+        """The residuals of `functions`, (D, K, n), in the cells that are `seen`, (D, n), and 0 elsewhere."""
         (dim, terms, rows), result = functions.shape, np.empty_like(functions)
         members = csr_array((np.ones(rows), (codes_of(self.labels), np.arange(rows))))
         alike = self.own is None and (seen == seen[:1]).all()
         step = max(BLOCK_CELLS // (rows * (terms + (0 if alike else len(self.shared) + 8))), 1)
-        design = gram = None
+        regression = None
         for first in range(0, dim, step):
             block = slice(first, first + step)
             mask = seen[:1] if alike else seen[block]
-            if design is None or not alike:
+            if regression is None or not alike:
                 design = np.broadcast_to(self.shared, (len(mask), *self.shared.shape))
                 design = design if self.own is None else np.concatenate([design, self.own[block]], axis=1)
-                design = _centred(design, mask, members)
-                gram = design @ design.swapaxes(1, 2)
-                gram += (_RIDGE * gram + 1e-20) * np.eye(gram.shape[1])
-            left = _centred(functions[block], mask, members)
-            flat = left.reshape(len(mask), -1, rows)
-            flat -= np.linalg.solve(np.asarray(gram), design @ flat.swapaxes(1, 2)).swapaxes(1, 2) @ design
-            result[block] = flat.reshape(left.shape)
+                regression = LeastSquares(_demeaned(design, mask, members))
+            targets = _demeaned(functions[block], mask, members)
+            result[block] = regression.solve(targets.reshape(len(mask), -1, rows))[1].reshape(targets.shape)
         return result
 
     def column_residuals(self, values: Floats) -> Floats:
-        """The same for a table, (n, D), whose gaps stay NaN."""
+        """The same for a table, (n, D), whose missing values stay NaN."""
         seen = ~np.isnan(values.T)
         return np.where(seen, self.residuals(values.T[:, None], seen)[:, 0], np.nan).T
 
 
-def _centred(functions: NDArray, seen: NDArray[np.bool_], members: csr_array) -> Floats:
+def _demeaned(functions: NDArray, seen: NDArray[np.bool_], members: csr_array) -> Floats:
     functions = np.where(seen[:, None], functions, 0).astype(np.float64, copy=False)
     if functions.size:
         sums = (members @ functions.reshape(-1, members.shape[1]).T).T.reshape(*functions.shape[:2], -1)
@@ -101,7 +98,7 @@ def _centred(functions: NDArray, seen: NDArray[np.bool_], members: csr_array) ->
 def level_effects(codes: Counts, scores: Floats, smooth: Floats) -> tuple[Floats, Floats]:
     """The share of each column's variance that levels explain beyond `smooth`, (k, n), and its p-value.
 
-    `scores` is (n, D), standardised and without gaps. The share is corrected for what chance gives.
+    `scores` is (n, D), standardised and complete. The share is corrected for what chance gives.
     """
     rows, sizes = len(codes), np.bincount(codes)
     extra, free = len(sizes) - 1 - len(smooth), rows - len(sizes)
@@ -109,7 +106,7 @@ def level_effects(codes: Counts, scores: Floats, smooth: Floats) -> tuple[Floats
         return np.zeros(scores.shape[1]), np.ones(scores.shape[1])
     sums = csr_array((np.ones(rows), (codes, np.arange(rows)))) @ scores
     between, total = (sums**2 / sizes[:, None]).sum(axis=0), np.square(scores).sum(axis=0) + 1e-9
-    fitted = np.square(np.linalg.qr(smooth.T)[0].T @ scores).sum(axis=0)
+    fitted = np.square(scores.T - residuals_on(smooth, scores.T)).sum(axis=1)
     beyond, within = (between - fitted).clip(min=0), (total - between).clip(min=1e-9) / free
     return (beyond - extra * within) / total, fdtrc(extra, free, beyond / extra / within)
 
@@ -127,7 +124,7 @@ def _is_label(column: NDArray, values: Floats) -> bool:
 
 
 def covariates_of(columns: Sequence[NDArray], group: NDArray | None, values: Floats) -> Covariates:
-    """For the table `values`. Rows at which a covariate has a gap must be gaps there."""
+    """For the table `values`. It must be NaN in every row in which a covariate is missing."""
     groups = None if group is None else codes_of(group)
     labels, shared = [] if groups is None else [groups], [np.empty((0, len(values)))]
     for column in columns:

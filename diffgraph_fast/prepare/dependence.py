@@ -1,4 +1,4 @@
-"""Notices rows that are not independent draws: shifted by a label, in order of time, or turned round."""
+"""Notices rows that are not independent draws: batch effects, autocorrelation, or a transposed table."""
 
 import re
 
@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..helpers.trouble import Terms, notice
-from .columns import listed
+from .columns import Name, listed
 from .covariates import Covariates, codes_of, level_effects, smooth_functions
 from .marginals import Floats, normal_scores, standardised
-from .rows import Remedies, Rows
-from .sources import Name
+from .rows import Adjustments, Rows
 
 # The checks read a few runs of rows, and some of the columns.
 _RUNS, _RUN_ROWS, _COLUMNS, _LABELS = 4, 750, 64, 24
@@ -19,7 +18,8 @@ _BEYOND_CHANCE = 1e-4
 _HARMFUL_AUTOCORRELATION, _CLEAR_AUTOCORRELATION = 0.25, 4.0
 # The share of two columns' variance that a label must explain, and the z-score that this would give them.
 _HARMFUL_SHARE, _HARMFUL_Z = 0.03, 1.5
-# A column with less of its variance left than this is a key of the sort.
+# A column is taken to be a key that the rows were sorted by, if the keys leave under this share of its
+# variance.
 _LEAST_LEFT = 0.04
 _MAX_KEYS, _KEY_STEPS, _ROWS_PER_CODE = 8, 8, 3
 _SUBJECTS = r"subj(?:ect)?|participant|patient|person|respondent|individual|animal|mouse|donor|user|p?id"
@@ -39,7 +39,7 @@ _SAMPLE_NAME = re.compile(r"(?:s|sample|subject|patient|cell|rep|gsm|[sed]rr|tcg
 def notice_transposed(rows: Rows) -> bool:
     """A column names the rows, and either the names or the numbers say that the rows are variables."""
     count, dim = rows.values.shape
-    for heading, column in rows.others.items():
+    for heading, column in rows.covariates.items():
         head = column[:_RUN_ROWS].tolist()
         if column.dtype.kind != "U" or len(set(head)) < 0.9 * len(head) or head[0][:1].isdigit():
             continue
@@ -57,19 +57,19 @@ def notice_transposed(rows: Rows) -> bool:
     return False
 
 
-def notice_dependence(rows: Rows, values: Floats, remedies: Remedies) -> None:
-    """`values` are the rows' after the remedies."""
+def notice_dependence(rows: Rows, values: Floats, adjustments: Adjustments) -> None:
+    """`values` are those of `rows` after the adjustments."""
     count, dim = values.shape
     picked = np.arange(count)
     if count > _RUNS * _RUN_ROWS:
         picked = (np.linspace(0, count - _RUN_ROWS, _RUNS, dtype=int)[:, None] + np.arange(_RUN_ROWS)).ravel()
     columns = np.unique(np.linspace(0, dim - 1, _COLUMNS, dtype=int))
     scores = normal_scores(values[np.ix_(picked, columns)])
-    shifting = _notice_labels(rows, picked, standardised(scores, 0), columns, remedies)
-    if remedies.time_series:
+    shifting = _notice_labels(rows, picked, standardised(scores, 0), columns, adjustments)
+    if adjustments.time_series:
         return
-    # Taking out the means of runs makes neighbours unlike.
-    either_way = shifting is None and not remedies.columns
+    # Demeaning runs of rows makes the autocorrelation negative, so only a positive one counts then.
+    either_way = shifting is None and not adjustments.columns
     if len(_autocorrelated(scores, either_way)) < 2:
         return
     covariates = Covariates.none(len(picked))
@@ -114,14 +114,16 @@ def _sort_keys(values: Floats) -> list[Floats]:
 
 
 def _label_candidates(
-    rows: Rows, picked: NDArray[np.intp], remedies: Remedies
+    rows: Rows, picked: NDArray[np.intp], adjustments: Adjustments
 ) -> list[tuple[Name, NDArray, int]]:
-    """Each with its position among the nodes, or -1."""
+    """The columns that could be labels: each one's name, values, and position among the nodes or -1."""
     dim = len(rows.names)
     named = [k for k, name in enumerate(rows.names) if isinstance(name, str) and _CODE_NAME.fullmatch(name)]
     outer = [k for k in range(dim) if min(k, dim - 1 - k) < _LABELS // 2]
     others = [
-        (name, column[picked], -1) for name, column in rows.others.items() if name not in remedies.columns
+        (name, column[picked], -1)
+        for name, column in rows.covariates.items()
+        if name not in adjustments.columns
     ]
     nodes = [(rows.names[k], rows.values[picked, k], k) for k in dict.fromkeys(named[:_LABELS] + outer)]
     return [
@@ -130,11 +132,11 @@ def _label_candidates(
 
 
 def _notice_labels(
-    rows: Rows, picked: NDArray[np.intp], scores: Floats, columns: NDArray[np.intp], remedies: Remedies
+    rows: Rows, picked: NDArray[np.intp], scores: Floats, columns: NDArray[np.intp], adjustments: Adjustments
 ) -> NDArray[np.intp] | None:
     """Notices the label that shifts the columns most, if any does, and returns its codes."""
     least, best = max(_HARMFUL_SHARE, _HARMFUL_Z / np.sqrt(len(rows.values))), None
-    for name, column, position in _label_candidates(rows, picked, remedies):
+    for name, column, position in _label_candidates(rows, picked, adjustments):
         codes = codes_of(column)
         if not 2 <= codes.max() + 1 <= len(codes) / 1.5:
             continue
@@ -166,7 +168,7 @@ def _notice_labels(
     adjust = Terms(f"adjust=[{name!r}]", f"--adjust {str(name)!r}")
     group = Terms(f"group={name!r}", f"--group {str(name)!r}")
     in_runs = np.count_nonzero(np.diff(codes)) < 2 * levels
-    if remedies.group is None and (_SUBJECT_NAME.fullmatch(str(name)) or levels > (8 if in_runs else 20)):
+    if adjustments.group is None and (_SUBJECT_NAME.fullmatch(str(name)) or levels > (8 if in_runs else 20)):
         remedy = Terms(
             *(f"pass {a} if they are subjects, or {b} if batches" for a, b in zip(group, adjust, strict=True))
         )

@@ -8,7 +8,7 @@ from .marginals import Floats
 
 _FEWEST, _LEAST_SHARE = 3, 0.005
 _FEWEST_ZERO_ROWS, _LEAST_ZERO_SHARE = 5, 0.02
-# Where rows repeat by nature, many more of them nearly do.
+# Discrete data repeat rows by chance, and then many distinct rows also agree in half of their columns.
 _NEAR_SHARE = 0.1
 _HASHED_COLUMNS = 64
 _KEEP = Terms("pass checks=False to keep them", "pass --no-checks to keep them")

@@ -1,26 +1,26 @@
-"""The checks of what is in a table, in the order in which they run."""
+"""The checks of a table's content, in the order in which they run."""
 
-from .codes import notice_codes
 from .dependence import notice_dependence, notice_transposed
 from .marginals import Floats
+from .missing_codes import notice_codes
 from .repeats import without_blanks, without_repeats
-from .rows import Remedies, Rows, check_enough
+from .rows import Adjustments, Rows, check_enough
 from .totals import notice_shares, refuse_totals
 
 
-def reviewed(rows: Rows, remedies: Remedies) -> Rows:
-    """The rows that are observations of their own."""
-    # In a time series, a row that repeats the last one or is all zero is a quiet day.
-    for check in () if remedies.time_series else (without_blanks, without_repeats):
+def without_false_rows(rows: Rows, adjustments: Adjustments) -> Rows:
+    """Leaves out duplicated rows and rows of zeros, except in a time series, where they can be quiet days."""
+    for check in () if adjustments.time_series else (without_blanks, without_repeats):
         if not (kept := check(rows.values)).all():
             rows = check_enough(rows.at(kept))
     return rows
 
 
-def review_remedied(rows: Rows, values: Floats, remedies: Remedies) -> None:
-    # Each of the first two would set off the later checks, for no cause of their own.
+def review_adjusted(rows: Rows, values: Floats, adjustments: Adjustments) -> None:
+    """`values` are those of `rows` after the adjustments."""
+    # Either of the first two problems would make the later checks raise false alarms.
     if notice_transposed(rows) or notice_codes(rows.values, rows.names):
         return
-    if not remedies.compositional and not notice_shares(rows.values):
+    if not adjustments.compositional and not notice_shares(rows.values):
         refuse_totals(rows.values, rows.names)
-    notice_dependence(rows, values, remedies)
+    notice_dependence(rows, values, adjustments)

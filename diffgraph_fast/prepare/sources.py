@@ -1,62 +1,102 @@
-"""From the containers that `fit` takes to a matrix, its names, and the columns that are not nodes."""
+"""From the containers that `fit` takes, such as data frames, tensors and AnnData, to `Rows`."""
 
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.sparse import issparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, validate_data
 
-from ..helpers.room import free_bytes, size_text
+from ..helpers.checks import check_choice
+from ..helpers.memory import free_bytes, size_text
+from ..helpers.text import column_names
 from ..helpers.trouble import InputError, Terms, TooLargeError
 from ..tables import Table
 from ..tables.annotated import as_column
-from .columns import listed
+from .columns import Name, listed
+from .rows import Adjustments, Rows, check_enough, with_missing_handled
+from .totals import refuse_matrices
 
-Name = str | int
 # A fit holds about this many float64 copies of a table.
 _COPIES = 3
 
 
-class Source(NamedTuple):
-    matrix: Any
-    names: list[str] | None  # None where the matrix has no names, or shows them itself
-    others: dict[Name, NDArray]  # floats with NaN for a gap, or strings with ""
+def rows_to_fit(
+    estimator: BaseEstimator, X: Any, adjustments: Adjustments, missing: str, transpose: bool
+) -> Rows:
+    """As scikit-learn asks, this also records the number and names of the columns on `estimator`."""
+    check_choice("missing", missing, ("raise", "drop", "use"))
+    X, _, names, covariates = _opened(X, adjustments.columns, transpose)
+    shape = tuple(getattr(X, "shape", ())[1:])
+    images = len(shape) > 1
+    if images and adjustments.any():
+        raise InputError("adjust, group, time_series and compositional are for tables, and X holds images")
+    # Tables are ranked in float64. Images are many and go to the model as they are.
+    X, dtype = (np.reshape(X, (len(X), -1)), np.float32) if images else (X, np.float64)
+    values = validate_data(estimator, X, dtype=dtype, ensure_all_finite=False, ensure_min_features=2)
+    if names:
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+    if not images:
+        refuse_matrices(values)
+    rows = Rows(values, shape or values.shape[1:], column_names(estimator), covariates)
+    return check_enough(with_missing_handled(rows, adjustments, missing))
 
 
-def opened(X: Any, wanted: Sequence[Name], transpose: bool) -> Source:
-    """The `wanted` columns, by name or position, go among the others under the name that was given."""
-    source = _unpacked(X)
+def matching_rows(
+    X: Any, names: list[Name], shape: tuple[int, ...], adjustments: Adjustments, transpose: bool
+) -> Rows:
+    """New rows for a fitted graph. Columns are matched by name if both have names, and else by position."""
+    X, _, given, covariates = _opened(X, adjustments.columns, transpose)
+    given = given or [name for name in getattr(X, "columns", ()) if isinstance(name, str)]
+    X = np.reshape(X, (len(X), -1)) if np.shape(X)[1:] == shape and len(shape) > 1 else X
+    values = check_array(X, dtype=np.float64, ensure_all_finite="allow-nan", input_name="X")
+    if given and isinstance(names[0], str):
+        places = {name: position for position, name in enumerate(given)}
+        if absent := [position for position, name in enumerate(names) if name not in places]:
+            raise InputError(f"X lacks the columns {listed(names, absent)}")
+        values = values[:, [places[str(name)] for name in names]]
+    elif values.shape[1] != len(names):
+        raise InputError(f"X has {values.shape[1]} columns, and the graph has {len(names)}")
+    return Rows(values, shape, names, covariates)
+
+
+def _opened(X: Any, wanted: Sequence[Name], transpose: bool) -> Rows:
+    """Rows whose `values` are still unchecked, and may be a data frame that has the names itself.
+
+    The `wanted` columns, by name or position, become covariates under the name that was given.
+    """
+    rows = _unpacked(X)
     if transpose:
-        source = _transposed(source)
+        rows = _transposed(rows)
     if wanted:
-        source = _without(source, wanted)
-    _check_numeric(source.matrix)
-    return source
+        rows = _with_covariates(rows, wanted)
+    _check_numeric(rows.values)
+    return rows
 
 
-def _unpacked(X: Any) -> Source:
+def _unpacked(X: Any) -> Rows:
+    index, names, covariates = getattr(X, "index", None), list[Name](), dict[Name, Any]()
     if isinstance(X, torch.Tensor):
-        return Source(X.detach().to("cpu", torch.promote_types(X.dtype, torch.float32)).numpy(), None, {})
-    if isinstance(X, np.ma.MaskedArray):
-        return Source(np.ma.filled(X.astype(np.float64), np.nan), None, {})
-    if isinstance(X, Table):
-        return Source(X.values, list(X.names), dict(X.others))
-    if hasattr(X, "var_names") and hasattr(X, "obs"):
+        X = X.detach().to("cpu", torch.promote_types(X.dtype, torch.float32)).numpy()
+    elif isinstance(X, np.ma.MaskedArray):
+        X = np.ma.filled(X.astype(np.float64), np.nan)
+    elif isinstance(X, Table):
+        X, names, covariates = X.values, list(X.names), dict(X.others)
+    elif hasattr(X, "var_names") and hasattr(X, "obs"):
         if X.X is None:
             raise InputError("the AnnData has no X", "put the layer that you want there")
-        others: dict[Name, NDArray] = {str(name): as_column(X.obs[name]) for name in X.obs.columns}
-        return Source(_dense(X.X[:] if X.isbacked else X.X), _distinct(X.var_names), others)
-    index = getattr(X, "index", None)
-    if hasattr(X, "columns") and getattr(index, "nlevels", 0) == 1 and type(index).__name__ != "RangeIndex":
-        return Source(X, None, {X.index.name or "index": as_column(index)})
-    return Source(_dense(X), None, {})
+        covariates = {str(name): as_column(X.obs[name]) for name in X.obs.columns}
+        X, names = X.X[:] if X.isbacked else X.X, _distinct(X.var_names)
+    elif hasattr(X, "columns") and getattr(index, "nlevels", 0) == 1 and type(index).__name__ != "RangeIndex":
+        covariates = {X.index.name or "index": as_column(index)}
+    return Rows(_dense(X), (), names, covariates)
 
 
-def _distinct(names: Sequence[object]) -> list[str]:
-    texts = list(map(str, names))
+def _distinct(names: Sequence[object]) -> list[Name]:
+    texts = list[Name](map(str, names))
     if len(set(texts)) < len(texts):
         raise InputError("some variables have the same name", "give each a name of its own")
     return texts
@@ -75,43 +115,44 @@ def _dense(X: Any) -> Any:
     return X.toarray()
 
 
-def _transposed(source: Source) -> Source:
-    matrix, labels = source.matrix, list(source.others.values())
+def _transposed(rows: Rows) -> Rows:
+    matrix: Any = rows.values
+    labels = list(rows.covariates.values())
     if hasattr(matrix, "columns") and (first := as_column(matrix[matrix.columns[0]])).dtype.kind == "U":
         matrix, labels = matrix[list(matrix.columns[1:])], [first]
     _check_numeric(matrix)
     if np.ndim(matrix) != 2:
         raise InputError(f"only a table can be transposed, and X has {np.ndim(matrix)} axes")
-    names = next((_distinct(label.tolist()) for label in labels if label.dtype.kind == "U"), None)
+    names = next((_distinct(label.tolist()) for label in labels if label.dtype.kind == "U"), [])
     if hasattr(matrix, "columns"):
-        return Source(np.array([as_column(matrix[name]) for name in matrix.columns]), names, {})
-    return Source(np.asarray(matrix).T, names, {})
+        return Rows(np.array([as_column(matrix[name]) for name in matrix.columns]), (), names, {})
+    return Rows(np.asarray(matrix).T, (), names, {})
 
 
-def _without(source: Source, wanted: Sequence[Name]) -> Source:
-    is_frame, others = hasattr(source.matrix, "columns"), dict(source.others)
-    matrix: Any = source.matrix if is_frame else np.asarray(source.matrix)
+def _with_covariates(rows: Rows, wanted: Sequence[Name]) -> Rows:
+    is_frame, covariates = hasattr(rows.values, "columns"), dict(rows.covariates)
+    matrix: Any = rows.values if is_frame else np.asarray(rows.values)
     if len(matrix.shape) != 2:
         raise InputError("adjust and group name the columns of a table, and X is not one")
     names: list[Name] = list(
-        matrix.columns if is_frame else source.names or [f"x{k}" for k in range(matrix.shape[1])]
+        matrix.columns if is_frame else rows.names or [f"x{k}" for k in range(matrix.shape[1])]
     )
     taken = set()
     for name in wanted:
         if name in names:
             position = names.index(name)
-        elif name in others:
+        elif name in covariates:
             continue
         elif isinstance(name, numbers.Integral) and 0 <= int(name) < len(names):
             position = int(name)
         else:
-            known = [*others, *names]
+            known = [*covariates, *names]
             raise InputError(f"there is no column {name!r}", f"there are {listed(known, range(len(known)))}")
-        others[name] = as_column(matrix[names[position]] if is_frame else matrix[:, position])
+        covariates[name] = as_column(matrix[names[position]] if is_frame else matrix[:, position])
         taken.add(position)
     kept = [position for position in range(len(names)) if position not in taken]
     labels = [names[position] for position in kept]
-    return Source(matrix[labels] if is_frame else matrix[:, kept], list(map(str, labels)), others)
+    return Rows(matrix[labels] if is_frame else matrix[:, kept], (), list(map(str, labels)), covariates)
 
 
 def _check_numeric(X: Any) -> None:

@@ -3,17 +3,19 @@
 import numpy as np
 
 from ..helpers.trouble import InputError, Terms, notice
-from .columns import LEAVE_OUT_OR_SHARES, listed
+from ..numerics.least_squares import precision_matrix
+from ..numerics.widths import DENSE
+from .columns import LEAVE_OUT_OR_SHARES, Name, listed
 from .marginals import Floats, standardised
-from .sources import Name
 
-# Rows have a fixed total if it varies this much less than its parts would make it, and than its size.
+# The row total counts as fixed if its spread is under the first share of what independent parts would give,
+# and under the second share of its mean.
 _OF_THE_PARTS, _OF_THE_SIZE = 0.15, 0.05
-_SAMPLED_ROWS, _MIN_ROWS, _SUSPECTS, _EXPLAINED, _MAX_COLUMNS = 2000, 30, 5, 0.6, 2000
+_SAMPLED_ROWS, _MIN_ROWS, _SUSPECTS, _EXPLAINED = 2000, 30, 5, 0.6
 
 
 def refuse_matrices(values: Floats) -> None:
-    """Whole, or one triangle with the other left blank."""
+    """Refuses a symmetric matrix, whether it is whole or has one triangle left blank."""
     if values.shape[0] != values.shape[1] or len(values) < 3:
         return
     off_diagonal = ~np.eye(len(values), dtype=bool)
@@ -59,7 +61,7 @@ def _unit(column: Floats) -> float:
 
 
 def _total_kind(total: Floats, parts: Floats) -> str | None:
-    """Parts that are scored in reverse come negated, so a constant may be left over."""
+    """Whether `total` is the "sum" or the "mean" of `parts`, up to rounding and a constant."""
     whole = ~np.isnan(total + parts.sum(axis=1))
     total, parts = total[whole], parts[whole]
     if len(total) < _MIN_ROWS or len(np.unique(total)) < 3:
@@ -79,12 +81,12 @@ def _suspects(sample: Floats) -> list[tuple[int, Floats]]:
     """Columns that others explain, each with the sign of every column that has a large part in it."""
     (rows, dim), filled = sample.shape, np.nan_to_num(sample)
     spreads = filled.std(axis=0)
-    if rows < dim + 10 or dim > _MAX_COLUMNS:
+    if rows < dim + 10 or dim > DENSE:
         # Too wide for a regression, so only a total of all other columns is looked for.
         fits = np.abs(standardised(sample, 0).T @ standardised(filled.sum(axis=1)))
         return [(int(column), 1.0 * (np.arange(dim) != column)) for column in np.argsort(-fits)[:_SUSPECTS]]
     scores = standardised(sample, 0)
-    precision = np.linalg.inv(scores.T @ scores / rows + 1e-7 * np.eye(dim))
+    precision = precision_matrix(scores.T)
     powers, suspects = precision.diagonal() * np.square(scores).mean(axis=0), []
     for column in np.argsort(-powers)[:_SUSPECTS]:
         if powers[column] * (1 - _EXPLAINED) > 1:

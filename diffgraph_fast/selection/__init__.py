@@ -1,1 +1,1 @@
-"""From Hessian statistics to a graph."""
+"""Rules that select a graph from Hessian statistics alone."""

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.signal import WORTH_FINDING, Signal
-from ..engine.views import Values
 from ..helpers.trouble import Note, Terms
+from .two_means import best_cut
 
 # Strengths are on the scale of a partial correlation. The floor leaves out the model's own error, so it
 # cannot vouch for less than this.
@@ -35,10 +35,11 @@ class Excess(Signal):
         strongest = np.zeros(self._pairs.dim, dtype=np.float32)
         for ends in (first, second):
             np.maximum.at(strongest, ends, self.strength)
-        # Noise blurs two links into a faint third. That is weak beside its ends' own links, and a real one
-        # in a quiet part of the graph is not.
+        # Noising the data turns a path i - k - j into a faint link between i and j. Such a link is weak
+        # beside the other links of i and j, whereas a true link between two weakly connected variables is
+        # not.
         large = self.strength > np.maximum(strongest[first], strongest[second]) / 2
-        large |= self.size > _two_means_cut(self.size, self._pairs.total)
+        large |= self.size > best_cut(self.size, self._pairs.total)
         edges = large & self.clear & (self.strength > _NEGLIGIBLE)
         stats = self._pairs.stats
         needed = self.trajectories_needed(stats.n_anchors)
@@ -55,15 +56,3 @@ class Excess(Signal):
                 f"about {needed:,} would; use more --anchors",
             ),
         )
-
-
-def _two_means_cut(values: Values, total: int) -> float:
-    """The top of the lower cluster in the best 2-means of `values`, padded with zeros to `total`."""
-    falling = np.sort(values)[::-1]
-    if len(falling) < total:
-        falling = np.append(falling[falling > 0], np.float32(0))
-    if len(falling) < 2:
-        return math.inf
-    above = np.arange(1.0, len(falling))
-    between = np.cumsum(falling[:-1], dtype=np.float64) - above * (values.sum(dtype=np.float64) / total)
-    return float(falling[1 + np.argmax(np.square(between) / (above * (total - above)))])

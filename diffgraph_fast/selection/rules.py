@@ -12,12 +12,12 @@ from ..engine.stats import HessianStats, PairStats, Stats
 from ..engine.views import PairView
 from ..helpers.checks import check_choice
 from .excess import Excess
+from .two_means import upper_cluster
 
 Adjacency = NDArray[np.bool_]
 
 # Where there is nothing to cluster, a pair is an edge if its partial correlation would be about this.
 MIN_STRENGTH = 0.1
-_MAX_ITERATIONS = 100
 
 
 def standardised_pairs(pairs: PairView) -> NDArray[np.float32]:
@@ -54,35 +54,9 @@ def relative_strength(pairs: PairView) -> NDArray[np.float32]:
     return np.quantile(strengths, 0.5, axis=0, method="lower")
 
 
-def _best_split(values: NDArray[np.float32]) -> np.float32:
-    """The largest value of the lower cluster, in the optimal 2-means of values whose mean is 0."""
-    ordered = np.sort(values)
-    below = np.arange(1.0, len(values))
-    between = np.square(np.cumsum(ordered[:-1], dtype=np.float64))
-    between /= below * below[::-1]
-    return ordered[between.argmax()]
-
-
-def two_means(pairs: NDArray[np.float32]) -> Adjacency:
-    """Which columns of `pairs` are in the cluster with the larger centroid.
-
-    Lloyd's iteration starts from the best split of the average over levels, so it needs no seed.
-    """
-    average = pairs.mean(axis=0)
-    upper = average > _best_split(average)
-    for _ in range(_MAX_ITERATIONS):
-        if not upper.any():
-            break
-        high, low = (pairs @ side.astype(np.float32) / int(side.sum()) for side in (upper, ~upper))
-        previous, upper = upper, (high - low) @ pairs > (high @ high - low @ low) / 2
-        if np.array_equal(upper, previous):
-            break
-    return upper if average[upper].sum() >= 0 else ~upper
-
-
 def _by_two_means(pairs: PairView) -> Adjacency:
     values = standardised_pairs(pairs)
-    return two_means(values) if values.any() else relative_strength(pairs) > MIN_STRENGTH
+    return upper_cluster(values) if values.any() else relative_strength(pairs) > MIN_STRENGTH
 
 
 def check_rule(method: str, level: int | None, threshold: float | None, levels: Sequence[int]) -> None:
@@ -106,7 +80,7 @@ def select_graph(
     ----------
     stats : HessianStats or PairStats
     method : {"auto", "kmeans", "threshold"}
-        ``"auto"`` judges a pair by what stands above its floor of sampling error, so the graph can be
+        ``"auto"`` judges a pair by what stands above its floor, the Monte Carlo error, so the graph can be
         empty. It warns if the floor hides the edges. On statistics with no floor it is ``"kmeans"``.
         ``"kmeans"`` is the paper's rule. It standardises mean |H| over the pairs at each level, and splits
         the pairs in two, so it finds edges even among independent variables. If there is one pair, or all

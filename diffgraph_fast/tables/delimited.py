@@ -7,12 +7,12 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
+from diffgraph_fast.tables.cells import PlainLine
 from diffgraph_fast.tables.decoding import decode
 from diffgraph_fast.tables.frames import Grid, Row
 from diffgraph_fast.tables.limits import MAX_COLUMNS, check_counts
 from diffgraph_fast.tables.messages import TableError, quoted
 from diffgraph_fast.tables.spelling import is_number
-from diffgraph_fast.tables.transposing import PlainLine
 
 DELIMITERS = "\t;|,"
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

@@ -1,12 +1,12 @@
 """Cut a grid of cells down to named columns of data."""
 
+from diffgraph_fast.tables.cells import transposed
 from diffgraph_fast.tables.footer import count_footer_rows
 from diffgraph_fast.tables.frames import Cell, Frame, Grid, Row, is_blank, name_columns
 from diffgraph_fast.tables.header import SAMPLE_ROWS, find_header, numeric_positions
 from diffgraph_fast.tables.limits import check_counts
 from diffgraph_fast.tables.messages import TableError, counted, located, quoted
 from diffgraph_fast.tables.spelling import is_word
-from diffgraph_fast.tables.transposing import transposed
 
 SUBTOTAL_LABELS = frozenset({"subtotal", "sub-total", "sub total"})
 

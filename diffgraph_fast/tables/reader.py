@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from diffgraph_fast.tables.annotated import read_h5ad, read_matrix_market
 from diffgraph_fast.tables.choosing import choose_measurements, resolve_names
 from diffgraph_fast.tables.conversion import convert_columns
+from diffgraph_fast.tables.covariates import possible_labels, requested_covariate
 from diffgraph_fast.tables.delimited import read_delimited
 from diffgraph_fast.tables.footer import last_row_is_sum
 from diffgraph_fast.tables.formats import unpacked
@@ -20,12 +21,11 @@ from diffgraph_fast.tables.gaps import MIN_ROWS, check_row_count, usable_rows
 from diffgraph_fast.tables.layout import lay_out
 from diffgraph_fast.tables.messages import TableError, listed, one_line, quoted
 from diffgraph_fast.tables.npy import read_npy
-from diffgraph_fast.tables.others import asked_for, unasked
 from diffgraph_fast.tables.parquet import read_parquet
 from diffgraph_fast.tables.returns import oldest_first, to_returns
 from diffgraph_fast.tables.roles import Role, role_of
 from diffgraph_fast.tables.surveys import read_survey
-from diffgraph_fast.tables.turning import turned
+from diffgraph_fast.tables.transposing import transposed_frame
 from diffgraph_fast.tables.workbook import read_workbook
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -149,7 +149,7 @@ def read_table(
     except OSError as error:
         raise TableError(f"cannot read {os.fspath(path)!r}: {one_line(error.strerror or error)}") from error
     if transpose:
-        frame = turned(frame, convert_columns(frame, mark, _as_texts(missing)), notes)
+        frame = transposed_frame(frame, convert_columns(frame, mark, _as_texts(missing)), notes)
     check_row_count(len(frame.lines), MIN_ROWS + bool(returns))
 
     requested = resolve_names(frame, _as_texts(() if columns is None else columns), "--columns")
@@ -183,9 +183,11 @@ def read_table(
         values, rows = values[usable], rows[usable]
     values[np.isinf(values)] = np.nan
 
-    others = [(name, asked_for(frame, *by_name[name], _as_texts(missing), notes)) for name in apart]
+    others = [(name, requested_covariate(frame, *by_name[name], _as_texts(missing), notes)) for name in apart]
     taken = {*names, *apart}
-    others += unasked([each for name, each in by_name.items() if name not in taken], _as_texts(missing))
+    others += possible_labels(
+        [each for name, each in by_name.items() if name not in taken], _as_texts(missing)
+    )
     aligned = tuple((name, column[rows]) for name, column in others)
     return Table(values, names, tuple(notes), aligned, np.asarray(frame.lines)[rows].tolist())
 

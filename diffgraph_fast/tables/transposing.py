@@ -1,67 +1,33 @@
-"""Turn rows into columns, without a string for every cell where the file allows it."""
-
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from itertools import zip_longest
-from typing import Any
+"""Transposes a table that has a row for each variable."""
 
 import numpy as np
 
-from diffgraph_fast.tables.frames import Cell, Cells, Row
-
-# Transposing block by block keeps the cells in cache.
-BLOCK_ROWS = 256
-
-
-class PlainLine(Sequence[Cell]):
-    """A line with no quotes and no decimal commas, split only when a cell is asked for."""
-
-    def __init__(self, text: str, delimiter: str) -> None:
-        self.text = text
-        self.delimiter = delimiter
-        self._n_fields = text.count(delimiter) + 1
-
-    def __len__(self) -> int:
-        return self._n_fields
-
-    def __iter__(self) -> Iterator[Cell]:
-        return iter(self.text.split(self.delimiter))
-
-    def __getitem__(self, index: Any) -> Any:
-        return (
-            self.text.partition(self.delimiter)[0] if index == 0 else self.text.split(self.delimiter)[index]
-        )
+from diffgraph_fast.tables.conversion import Converted
+from diffgraph_fast.tables.frames import Cell, Cells, Frame, name_columns
+from diffgraph_fast.tables.limits import check_counts
+from diffgraph_fast.tables.messages import TableError, listed, quoted
+from diffgraph_fast.tables.roles import Role, role_of
 
 
-def transposed(rows: Sequence[Row], width: int) -> Sequence[Cells]:
-    """`width` columns; rows that end early are padded with blanks."""
-    plain = [row for row in rows if isinstance(row, PlainLine) and len(row) == width]
-    if len(plain) == len(rows):
-        with suppress(ValueError):  # a word or a gap further down
-            return _parsed_in_bulk(plain)
-    columns: list[list[Cell]] = [[] for _ in range(width)]
-    for start in range(0, len(rows), BLOCK_ROWS):
-        block = rows[start : start + BLOCK_ROWS]
-        for column, cells in zip_longest(columns, zip_longest(*block, fillvalue="")):
-            column.extend(cells or [""] * len(block))
-    return columns
-
-
-def _parsed_in_bulk(rows: list[PlainLine]) -> list[Cells]:
-    """Let NumPy parse the columns that start with bare numbers; the others stay text."""
-    kinds = [
-        np.float64 if _are_bare_numbers(cells) else object for cells in zip(*rows[:BLOCK_ROWS], strict=True)
-    ]
-    fields = [(str(position), kind) for position, kind in enumerate(kinds)]
-    records = np.loadtxt(
-        [row.text for row in rows], fields, delimiter=rows[0].delimiter, comments=None, ndmin=1
+def transposed_frame(frame: Frame, converted: list[Converted], notes: list[str]) -> Frame:
+    """The first column of text or identifiers names the variables."""
+    roles = [(each, role_of(each)) for each in converted]
+    samples = [each for each, role in roles if role is Role.MEASUREMENT]
+    labels = [each.column for each, role in roles if role not in (Role.MEASUREMENT, Role.EMPTY)]
+    if not samples:
+        raise TableError("found no column of numbers to turn into a row: check --delimiter and --header-line")
+    check_counts(columns=len(frame.lines))
+    contents: list[Cells]
+    if any(each.word_rows or each.unsettled_row is not None or each.unit_signs for each in samples):
+        contents = list(zip(*(each.column.cells for each in samples), strict=True))
+    else:
+        contents = list(np.column_stack([each.values for each in samples]))
+    headings: list[Cell] = (
+        list(labels[0].cells) if labels else [f"row_{k + 1}" for k in range(len(frame.lines))]
     )
-    return [records[name].tolist() if kind is object else records[name] for name, kind in fields]
-
-
-def _are_bare_numbers(cells: Sequence[Cell]) -> bool:
-    try:
-        np.array(cells, dtype=np.float64)
-    except ValueError:
-        return False
-    return True
+    source = f", named by {quoted(labels[0].name)}" if labels else ""
+    rest = f", and left out {listed(quoted(column.name) for column in labels[1:])}" if labels[1:] else ""
+    notes.append(f"took the {len(contents):,} rows as variables{source}{rest}")
+    return Frame(
+        name_columns(headings, contents, notes), range(1, len(samples) + 1), "sample", frame.usual_decimal
+    )

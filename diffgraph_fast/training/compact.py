@@ -18,7 +18,7 @@ from .seeding import generator_for, seeded_initialisation
 
 _HELD_OUT_SHARE, _MAX_HELD_OUT = 0.2, 2048
 _MAX_STEPS, _BATCH = 1200, 128
-# A network that starts from the products which triples need has little left to learn.
+# For three-way interactions the network starts from the right products, so it needs few steps.
 _STEPS_FOR_TRIPLES, _RATE_FOR_TRIPLES = 200, 0.003
 # Noised rows on which a correction is trained.
 _POOL = 2**13
@@ -76,7 +76,7 @@ def _width(columns: int) -> int:
 
 
 def _split(rows: Tensor, seed: int) -> tuple[Tensor, Tensor, int]:
-    """Few held-out rows are each noised several times, which steadies their loss. The count comes last."""
+    """The training rows, the held-out rows, and how many times those are repeated to steady their loss."""
     training, held_out = hold_out(rows, _HELD_OUT_SHARE, _MAX_HELD_OUT, seed)
     repeats = min(_MAX_HELD_OUT // len(held_out), 4)
     return training, torch.cat([held_out] * repeats), repeats
@@ -98,7 +98,7 @@ def _recipe(rows: int, steps: int | None, default_steps: int) -> Recipe:
 
 
 def _trained_correction_helps(model: CompactScore, rows: Tensor, recipe: Recipe, run: Run) -> bool:
-    """Train the MLP on what the energy leaves, which is worked out once."""
+    """Train the MLP on the energy's errors, and say whether it lowers the held-out loss."""
     assert model.pairwise is not None and model.mlp is not None
     energy, read = model.pairwise.around(model.columns)
     own = torch.searchsorted(read, model.columns)

@@ -13,8 +13,8 @@ from ..models.base import ScoreModel
 from ..models.paper import PaperNetwork
 from ..schedule import Schedule
 from .compact import fit_compact
-from .gaps import completed
 from .images import fit_pixel_mixture, fit_unet
+from .imputation import imputed
 from .loop import Recipe, Run, train
 from .objectives import NoiseError
 from .seeding import seeded_initialisation
@@ -78,7 +78,7 @@ def trained(
     progress: bool | None,
     width: int | None = None,
 ) -> tuple[ScoreModel, Tensor]:
-    """The model, and the rows with draws in place of any NaN."""
+    """The model, and the rows with any NaN imputed."""
     check_choice("model", model, MODELS)
     if steps is not None:
         steps = check_integer("steps", steps, 1)
@@ -96,7 +96,7 @@ def trained(
     with torch.inference_mode(False), torch.no_grad(), torch.autocast(rows.device.type, enabled=False):
         if not is_finite(rows):
             run = dataclasses.replace(run, seen=~rows.isnan())
-            rows = completed(rows, schedule, run)
+            rows = imputed(rows, schedule, run)
         if model == "paper":
             return _fit_paper(rows, schedule, steps, run), rows
         if model == "unet":

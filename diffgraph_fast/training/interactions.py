@@ -1,4 +1,4 @@
-"""Looks for interactions of three or four columns in what the pairwise energy leaves.
+"""Looks for interactions of three or four columns that the pairwise energy cannot represent.
 
 By Stein's identity, if the model is right then a column's residual psi averages zero against any function
 of the other columns. Products of two or three of those show what no pair does.
@@ -10,24 +10,25 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from ..helpers.screening import BLOCK_CELLS, orthonormalised
-from .knot import Knot
+from ..helpers.memory import BLOCK_CELLS
+from ..numerics.least_squares import orthonormalised
+from .score_matching import ScoreMatching
 
 # The multiply-adds that a scan may cost, and the chance that it finds something where there is nothing.
 _MAX_WORK, _FALSE_ALARM = 2**34, 0.005
 # Building a product costs as much as multiplying it with this many columns.
 _BUILDING = 100
-# The penalty and the basis leave smaller correlations than this, and a network would gain little from them.
+# Smaller correlations than this can come from the penalty or the basis, and a network gains little from them.
 _WORTH_LEARNING, _MAX_ROWS = 0.1, 3000
 _MAX_CHECKED, _MAX_COLUMNS = 4096, 256
 
 
-def interactions(knot: Knot, rows: int, pairs: Tensor, seen: Tensor | None) -> list[tuple[int, ...]]:
+def interactions(loss: ScoreMatching, rows: int, pairs: Tensor, seen: Tensor | None) -> list[tuple[int, ...]]:
     """The sets of columns that interact, the strongest first. `pairs` are those of the model.
 
-    Cells that were not `seen`, (D, rows), were drawn from a model of pairs, and would only dilute the rest.
+    Cells that were not `seen`, (D, rows), are left out, since they were imputed from a pairwise model.
     """
-    dim, rows = knot.dim, min(rows, _MAX_ROWS)
+    dim, rows = loss.dim, min(rows, _MAX_ROWS)
 
     def affordable(products: int, atoms: int, share: float) -> bool:
         return products * (atoms + _BUILDING) * rows <= share * _MAX_WORK
@@ -36,7 +37,7 @@ def interactions(knot: Knot, rows: int, pairs: Tensor, seen: Tensor | None) -> l
     kinds = 2 if affordable(math.comb(2 * dim, 2), 2 * dim, 1 / 8) else 1
     residuals, values = (
         orthonormalised(part[:, :kinds, :rows] * (1 if seen is None else seen[:, None, :rows])).flatten(0, 1)
-        for part in (knot.stein, knot.values)
+        for part in (loss.stein, loss.values)
     )
     atoms = torch.arange(kinds * dim, device=pairs.device)
     scans = [pairs]

@@ -1,4 +1,4 @@
-"""Fits the sparse pairwise energy, one knot at a time."""
+"""Fits the sparse pairwise energy, by a group lasso at each of a few noise levels."""
 
 import math
 
@@ -8,22 +8,24 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..helpers.progress import progress_bar
-from ..models.pairwise import KNOTS, PairwiseEnergy
-from .active_set import NARROW, ActiveSet
+from ..models.pairwise import FITTED_LEVELS, PairwiseEnergy
+from ..numerics.widths import NARROW
+from .active_set import ActiveSet
 from .interactions import interactions
-from .knot import Knot
 from .loop import Run
+from .score_matching import ScoreMatching
 from .seeding import generator_for
 
-# Few rows are noised several times over. Of many, each knot takes its own sample: cost does not grow with n.
+# A small table is noised several times over. From a large one, each level takes its own sample of rows.
 _MIN_ROWS, _MAX_ROWS = 768, 8192
-# The cells that a knot aims for, the rows that it wants all the same, and the cells that memory allows.
+# A wide table's sample shrinks to the first number of cells, but not under the second number of rows, unless
+# it would then exceed the last number of cells.
 _AMPLE_CELLS, _WANTED_ROWS, _MAX_CELLS = 2**19, 2048, 2**25
-_FIRST_KNOT = 1
+_FIRST_LEVEL = 1
 
 
-def knot_rows(count: int, dim: int) -> tuple[int, int]:
-    """The distinct rows of a table that a knot uses, and how many times it noises each."""
+def rows_per_level(count: int, dim: int) -> tuple[int, int]:
+    """The distinct rows of a table that a level uses, and how many times it noises each."""
     distinct = min(
         count, _MAX_ROWS, max(_AMPLE_CELLS // dim, _WANTED_ROWS), max(_MAX_CELLS // dim, _MIN_ROWS)
     )
@@ -33,45 +35,46 @@ def knot_rows(count: int, dim: int) -> tuple[int, int]:
 def fit_pairwise(
     rows: Tensor, noise_range: tuple[float, ...], run: Run, look_further: bool
 ) -> tuple[PairwiseEnergy, list[tuple[int, ...]]]:
-    """The energy of `rows`, (n, D), and if asked the interactions of more than two columns that it leaves.
+    """The energy of `rows`, (n, D), and with `look_further` the higher-order interactions that it misses.
 
-    Knots are even in sigma / mu over `noise_range`.
+    The levels are evenly spaced in sigma / mu over `noise_range`.
     """
     count, dim = rows.shape
     centred = rows - rows.mean(dim=0)
     variance = centred.square().mean(dim=0)
-    distinct, repeats = knot_rows(count, dim)
-    noises = np.linspace(noise_range[0], noise_range[1], KNOTS).tolist()
-    knot = Knot(dim, distinct * repeats, rows)
+    distinct, repeats = rows_per_level(count, dim)
+    noises = np.linspace(noise_range[0], noise_range[1], FITTED_LEVELS).tolist()
+    loss = ScoreMatching(dim, distinct * repeats, rows)
 
     def start(number: int) -> Tensor:
-        # With the same noise at every knot, chance gets one try at each pair and not several.
+        # Every level gets the same noise, so that a false pair has one chance to enter and not several.
+        # The stream's label is part of what a checkpoint's model was fitted with, so it must not change.
         generator = generator_for(rows.device, run.seed, "knot", number if distinct < count else None)
         chosen = torch.randperm(count, generator=generator, device=rows.device)[:distinct]
         noisy = centred[chosen.repeat(repeats)]
         noise = torch.randn(noisy.shape, generator=generator, device=rows.device, dtype=rows.dtype)
         noisy.add_(noise, alpha=noises[number]).div_((variance + noises[number] ** 2).sqrt())
-        knot.start(noisy.T.contiguous())
+        loss.start(noisy.T.contiguous())
         return chosen
 
     # The number of screens is not known, so the bar counts them.
     with progress_bar(run.progress, None, "Fitting pairs", " passes") as bar:
-        chosen = start(_FIRST_KNOT)
-        active = ActiveSet(knot, distinct)
+        chosen = start(_FIRST_LEVEL)
+        active = ActiveSet(loss, distinct)
         active.grow(bar.update)
         seen = None if run.seen is None else run.seen[chosen].T
-        sets = interactions(knot, distinct, active.pairs, seen) if look_further else []
-        fitted = {_FIRST_KNOT: knot.coefficients(active.pairs, active.blocks())}
+        sets = interactions(loss, distinct, active.pairs, seen) if look_further else []
+        fitted = {_FIRST_LEVEL: loss.coefficients(active.pairs, active.blocks())}
         first = active.theta.clone()
-        for number in sorted(set(range(KNOTS)) - {_FIRST_KNOT}):
+        for number in sorted(set(range(FITTED_LEVELS)) - {_FIRST_LEVEL}):
             start(number)
             active.refit(first)
             # More noise links the neighbours of neighbours faintly. A wide table does without that.
             if dim <= NARROW:
                 active.grow(bar.update, rounds=1, first=False)
-            fitted[number] = knot.coefficients(active.pairs, active.blocks())
+            fitted[number] = loss.coefficients(active.pairs, active.blocks())
             bar.update()
-    return _as_energy(active.pairs, [fitted[number] for number in range(KNOTS)]), sets
+    return _as_energy(active.pairs, [fitted[number] for number in range(FITTED_LEVELS)]), sets
 
 
 def _as_energy(pairs: Tensor, fitted: list[tuple[Tensor, Tensor]]) -> PairwiseEnergy:

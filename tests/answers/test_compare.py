@@ -4,8 +4,8 @@ import pytest
 import diffgraph_fast as dg
 from benchmarks import awkward, families
 from diffgraph_fast.answers.differences import differences
-from diffgraph_fast.answers.sample import Sample
 from diffgraph_fast.prepare.marginals import normal_scores
+from tests.scores import scores_of
 from tests.test_estimator import quick
 
 
@@ -56,8 +56,8 @@ def test_no_difference_is_seldom_reported(family, rows, cuts):
         for part in parts:
             precision = np.linalg.inv(np.corrcoef(part.T))
             chosen |= precision**2 / np.outer(*[precision.diagonal()] * 2) * (len(part) - 20) > 10
-        samples = [Sample.of(part, None, None, True) for part in parts]
-        alarms += (differences(*samples, np.argwhere(np.triu(chosen, 1))).q_values <= 0.05).any()
+        samples = [scores_of(part) for part in parts]
+        alarms += (differences(*samples, np.argwhere(np.triu(chosen, 1)), False).q_values <= 0.05).any()
     assert alarms <= 3
 
 

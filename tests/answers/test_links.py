@@ -8,16 +8,16 @@ import diffgraph_fast as dg
 from benchmarks import awkward, families
 from benchmarks.answers import regimes, v_shapes
 from diffgraph_fast.answers import links, regressions
-from diffgraph_fast.answers.sample import Sample
 from diffgraph_fast.answers.stability import half_of
 from diffgraph_fast.prepare.covariates import Covariates
 from diffgraph_fast.prepare.marginals import normal_scores
 from tests.fitted import NAMES, fitted
+from tests.scores import scores_of
 from tests.test_estimator import quick
 
 
-def evidence(X, truth, drawn=None):
-    return links._from_rows(Sample.of(X, drawn, None, True), np.argwhere(np.triu(truth)))
+def evidence(X, truth):
+    return links.RowEvidence.of(scores_of(X), np.argwhere(np.triu(truth)), False, True)
 
 
 def partial_correlations(covariance):
@@ -34,14 +34,12 @@ def test_a_narrow_tables_weights_are_its_partial_correlations():
 @pytest.mark.parametrize("gaps", [0, 0.2])
 @pytest.mark.parametrize("whole", [True, False])
 def test_weights_are_unbiased_and_their_intervals_cover(whole, gaps, monkeypatch):
-    monkeypatch.setattr(regressions, "_MAX_COLUMNS", 500 * whole)
+    monkeypatch.setattr(regressions, "FULL_PRECISION", 500 * whole)
     true = partial_correlations(0.8 ** np.abs(np.arange(20) - np.arange(20)[:, None])).diagonal(1)
     errors, covered = [], []
     for seed in range(300, 320):
         (X, truth), rng = dg.datasets.copula(1000, seed=seed), np.random.default_rng([seed, 1])
-        found = evidence(
-            awkward.scattered(X, rng, gaps), truth, normal_scores(X) + rng.standard_normal(X.shape)
-        )
+        found = evidence(awkward.scattered(X, rng, gaps), truth)
         errors.append(found.weights - true)
         covered.append(np.abs(np.arctanh(found.weights) - np.arctanh(true)) < 1.96 * found.errors)
     assert abs(np.mean(errors)) < 0.015 and 0.9 <= np.mean(covered) <= 0.98
@@ -53,13 +51,13 @@ def test_linear_links_seldom_seem_to_turn(kind):
     for seed in range(5):
         X, truth = dg.datasets.copula(2000, seed=seed)
         found.append(evidence(families.DISCRETISERS[kind](normal_scores(X)) if kind else X, truth))
-    assert np.mean([each.turning for each in found]) <= 0.03
-    assert kind or np.mean([each.curved for each in found]) <= 0.05
+    assert np.mean([each.changes_sign for each in found]) <= 0.03
+    assert kind or np.mean([each.is_curved for each in found]) <= 0.05
 
 
 @pytest.mark.parametrize("draw", [v_shapes, dg.datasets.butterfly, families.non_monotone])
 def test_links_that_turn_are_seen_to(draw):
-    assert evidence(*draw(600, seed=1)).turning.mean() >= 0.9
+    assert evidence(*draw(600, seed=1)).changes_sign.mean() >= 0.9
 
 
 def test_weights_come_as_a_matrix_a_frame_and_attributes():
@@ -105,12 +103,12 @@ def test_local_values_of_new_rows_in_their_own_units():
 def test_the_closed_form_is_the_models_jacobian():
     X, on = regimes(0, "a third column")
     graph = quick(model="auto", steps=60).fit(X)
-    kept = graph._fitted
+    kept = graph._result
     assert kept.model.mlp is not None
     exact = dg.hessian_at(
-        kept.model, kept.data[:50] * float(kept.model.schedule.mu[6]), 6, sampler="autograd"
+        kept.model, kept.prepared.data[:50] * float(kept.model.schedule.mu[6]), 6, sampler="autograd"
     )
-    i, j = np.argsort(kept.columns)[:2]
+    i, j = np.argsort(kept.prepared.node_of)[:2]
     np.testing.assert_allclose(graph.edge_hessian(0, 1)[:50, 2], exact[:, i, j], atol=1e-3)
     values = graph.edge_values(X)[:, [edge[:2] for edge in graph.edges_].index((0, 1))]
     assert values[on].mean() > 2 * values[~on].mean()

@@ -70,7 +70,7 @@ def test_a_note_names_the_flag_that_gives_the_truth(spoil, flags, capsys, monkey
     out, err = run(table, flags, capsys)
     pairs = sorted(tuple(line.split()[:2]) for line in out.splitlines()[3:])
     assert pairs == [(f"v{k}", f"v{k + 1}") for k in range(0, 8, 2)] and "pass --" not in err
-    monkeypatch.setattr("diffgraph_fast.estimator.trained", None)
+    monkeypatch.setattr("diffgraph_fast.recipes.fitting.trained", None)
     assert f"pass {flags.split()[0]}" in run(table, "", capsys, 1).err
 
 

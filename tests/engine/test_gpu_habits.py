@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import diffgraph_fast as dg
-from diffgraph_fast.engine import memory, workers
+from diffgraph_fast.engine import memory
 from tests.exact import gaussian
 
 TRUTH = gaussian(3)
@@ -63,16 +63,6 @@ def test_a_gpu_batch_fits_a_grid_axis():
     footprint, whole = memory.Footprint(0, 0, 1, 1), memory.Tile(1000, 5000)
     anchors, trajectories = memory.choose_tile(footprint, 2**40, whole, torch.device("cuda"), 2**32)
     assert 10_000 < anchors * trajectories <= 65_535
-
-
-def test_workers_wait_for_a_slow_level(monkeypatch):
-    def started(backend, timeout):
-        raise TimeoutError(backend, timeout.days)
-
-    monkeypatch.setenv("RANK", "0")
-    monkeypatch.setattr(workers.dist, "init_process_group", started)
-    with pytest.raises(TimeoutError, match=r"nccl.*7"):
-        workers.Workers(torch.device("cuda"))
 
 
 def test_mps_is_refused_before_training():

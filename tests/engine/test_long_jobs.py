@@ -70,7 +70,8 @@ def test_workers_are_used_only_when_asked(monkeypatch):
     assert not torch.distributed.is_initialized()
 
 
-def test_a_killed_worker_gives_an_error_and_three_workers_then_resume(tmp_path):
+def two_workers(*arguments):
+    """Each one's exit code and error output."""
     group = {
         **os.environ,
         **LOOPBACK,
@@ -80,10 +81,7 @@ def test_a_killed_worker_gives_an_error_and_three_workers_then_resume(tmp_path):
     }
     workers = [
         subprocess.Popen(
-            [sys.executable, *JOB, tmp_path, "900"],
-            cwd=ROOT,
-            env={**group, "RANK": rank},
-            stderr=subprocess.PIPE,
+            [sys.executable, *arguments], cwd=ROOT, env={**group, "RANK": rank}, stderr=subprocess.PIPE
         )
         for rank in "01"
     ]
@@ -92,7 +90,32 @@ def test_a_killed_worker_gives_an_error_and_three_workers_then_resume(tmp_path):
     finally:
         for worker in workers:
             worker.kill()
-    assert [worker.returncode for worker in workers] == [1, -signal.SIGKILL]
+    return [worker.returncode for worker in workers], messages
+
+
+# torch's own timeout is cut from 30 minutes to 1 second, and one worker then takes 3 seconds over a call.
+SLOW_WORKER = """
+import datetime, os, time, torch.distributed.distributed_c10d as c10d, diffgraph_fast as dg
+from tests.exact import gaussian
+c10d.default_pg_timeout = datetime.timedelta(seconds=1)
+exact, delays = gaussian(3), [3.0] * (os.environ["RANK"] == "1")
+def model(x, t):
+    if len(x) > 20 and delays:
+        time.sleep(delays.pop())
+    return exact(x, t)
+dg.hessian_stats(model, exact.rows(16), levels=[4], distributed=True, check=False)
+assert not delays
+"""
+
+
+def test_workers_wait_for_a_slow_level():
+    codes, messages = two_workers("-c", SLOW_WORKER)
+    assert codes == [0, 0], messages
+
+
+def test_a_killed_worker_gives_an_error_and_three_workers_then_resume(tmp_path):
+    codes, messages = two_workers(*JOB, tmp_path, "900")
+    assert codes == [1, -signal.SIGKILL]
     assert "lost contact with another worker" in messages[0]
     assert 0 < len(list((tmp_path / "checkpoint").glob("level-*"))) < len(LEVELS)
 

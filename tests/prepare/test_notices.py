@@ -30,7 +30,7 @@ def told(monkeypatch):
         assert all(note.category is dg.DataWarning and note.filename == __file__ for note in notes)
         return [note.message.for_shell() for note in notes], stopped.value.args[0]
 
-    monkeypatch.setattr("diffgraph_fast.estimator.trained", stop)
+    monkeypatch.setattr("diffgraph_fast.recipes.fitting.trained", stop)
     return notes_and_rows
 
 

@@ -1,8 +1,11 @@
 """Files that each version of the formats wrote. Every later release must open them: never make them again."""
 
 import json
+import lzma
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +20,7 @@ from diffgraph_fast.models.paper import PaperNetwork
 from diffgraph_fast.training.loop import Recipe, Run, train
 from diffgraph_fast.training.objectives import NoiseError
 from tests.exact import gaussian, relative_error
+from tests.release import answers
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 # Exact in binary, since a checkpoint knows its data and its schedule by their bits.
@@ -157,10 +161,56 @@ def test_a_pickled_estimator_with_gaps_and_a_remedy():
         pickle.loads((folder / "estimator.pickle").read_bytes()),
         json.loads((folder / "pickles.json").read_text()),
     )
-    assert_same_edges(graph.reselect(), record["edges"])
     assert [edge.weight for edge in graph.edges_] == pytest.approx(record["weights"], abs=1e-5)
     assert relative_error(graph.edge_values(pd.DataFrame(record["rows"])), record["values"]) < 1e-3
+    assert_same_edges(graph.reselect(), record["edges"])
+    # Selecting again imputes the missing values with other random draws.
+    assert [edge.weight for edge in graph.edges_] == pytest.approx(record["weights"], abs=0.005)
     assert graph.stability(2)[0, 1] == 1 and not dg.compare(graph, graph)
+
+
+def assert_same_answers(name, graph, stored):
+    found = answers.answers(name, graph)
+    assert found.keys() == stored.keys()
+    for key in found.keys() - {"edge_values", "edge_hessian", "stability"}:
+        assert found[key] == stored[key], key
+    # These are worked out again. Shares and images draw random numbers for that.
+    tolerance = 0.15 if name in ("shares", "images") else 1e-3
+    for key in ("edge_values", "edge_hessian"):
+        assert relative_error(found[key], stored[key]) < tolerance, key
+    assert found.get("stability") == pytest.approx(stored.get("stability"), abs=0.25)
+    weights = [edge.weight for edge in graph.reselect().edges_]
+    assert [list(edge[:2]) for edge in graph.edges_] == stored["edges"]
+    assert weights == pytest.approx(stored["weights"], abs=0.02 if "gaps" in name else 1e-4)
+
+
+@pytest.mark.parametrize("name", answers.CASES)
+def test_every_kind_of_estimator_that_version_2_pickled(name, tmp_path):
+    folder = STORED.with_name("v2")
+    graph = pickle.loads(lzma.decompress((folder / "estimators.pickle.xz").read_bytes()))[name]
+    stored = json.loads((folder / "estimators.json").read_text())[name]
+    graph.save(tmp_path / "graph.safetensors")
+    assert_same_answers(name, graph, stored)
+    assert dg.load_graph(tmp_path / "graph.safetensors").reselect().edges_ == graph.edges_
+
+
+def test_the_other_objects_that_version_2_pickled():
+    found = pickle.loads((STORED.with_name("v2") / "objects.pickle").read_bytes())
+    (edge,), (difference,) = found["edges"], found["differences"]
+    assert isinstance(edge, dg.Edge) and (*edge[:2], round(edge.weight, 4)) == (1, 2, -0.0356)
+    assert found["nodes"][1].degree == 1 and difference.kind == "sign"
+    assert found["schedule"].noise([4]) == (5 / 32,) and found["report"].ok and str(found["report"])
+    assert found["table"].names[-1] == "flat" and found["pair_stats"].n_calls is None
+    assert str(found["warning"]) == "a cause: a remedy"
+    assert found["unfitted"].get_params() == dg.DiffusionGraph.paper(fdr=0.1).get_params()
+    outputs = [float(model(torch.ones(2), torch.tensor([1, 2]))[1]) for model in found["adapters"]]
+    assert outputs == pytest.approx([0.0021, 1.0572, 3], abs=1e-4)
+
+
+def test_an_old_pickle_opens_before_the_package_is_imported():
+    program = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['edges'][0].target)"
+    command = [sys.executable, "-c", program, STORED.with_name("v2") / "objects.pickle"]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "2\n"
 
 
 def test_a_pickled_estimator_of_images():

@@ -9,14 +9,14 @@ import diffgraph_fast as dg
 from benchmarks.families import tree
 from diffgraph_fast.models.pairwise import PairwiseEnergy
 from diffgraph_fast.prepare.marginals import normal_scores
-from diffgraph_fast.training import active_set, knot, quadratic
+from diffgraph_fast.training import active_set, group_lasso, score_matching
 from diffgraph_fast.training.active_set import ActiveSet
-from diffgraph_fast.training.knot import Knot
+from diffgraph_fast.training.score_matching import ScoreMatching
 
 
 def started(dim, rows):
     columns = torch.tensor(normal_scores(tree(rows, 7, dim)[0]).T).float()
-    state = Knot(dim, rows, columns)
+    state = ScoreMatching(dim, rows, columns)
     state.start(columns)
     return state, columns.T.double()
 
@@ -40,13 +40,13 @@ def score_and_loss(state, x, pairs, blocks):
 
 @pytest.mark.parametrize("rows", [40, 400], ids=["factored", "gram"])
 def test_the_quadratic_is_hyvarinens_loss(rows, monkeypatch):
-    monkeypatch.setattr(knot, "_RIDGE", 2e-6)
+    monkeypatch.setattr(score_matching, "_RIDGE", 2e-6)
     state, x = started(6, rows)
     pairs = torch.triu_indices(6, 6, 1).T
     blocks = 0.05 * torch.randn(15, 4, 4, generator=torch.Generator().manual_seed(0))
     _, before = score_and_loss(state, x, pairs, 0 * blocks)
     pair, a, b = blocks.nonzero().T
-    form = quadratic.Quadratic(
+    form = group_lasso.GroupLasso(
         state, 4 * pairs[pair, 0] + a, 4 * pairs[pair, 1] + b, torch.ones(240), torch.zeros(240)
     )
     predicted = blocks.flatten() @ (form._at_zero + form._curved(blocks.flatten()) / 2)
@@ -57,12 +57,12 @@ def test_the_quadratic_is_hyvarinens_loss(rows, monkeypatch):
 
 
 def test_the_screen_leaves_no_pair_whose_gradient_stands_out(monkeypatch):
-    monkeypatch.setattr(active_set, "_UNSCREENED", 0)
+    monkeypatch.setattr(active_set, "UNSCREENED", 0)
     active = ActiveSet(started(100, 500)[0], 500)
     everything = torch.combinations(torch.arange(100))
-    assert active._urges(everything)[0].max() > 10
+    assert active._violations(everything)[0].max() > 10
     active.grow(float)
-    assert active._urges(everything)[0].max() < 2.5 and len(active.pairs) < 250
+    assert active._violations(everything)[0].max() < 2.5 and len(active.pairs) < 250
 
 
 def test_uncorrelated_parents_of_one_child_are_found_in_a_wide_table():

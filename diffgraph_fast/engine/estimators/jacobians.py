@@ -60,7 +60,8 @@ class Jacobians:
         responses: Tensor,
     ) -> None:
         self._backend = backend
-        self._pairs, self._both, self._slots = listed or (None, None, None)
+        self._pairs = None if listed is None else listed.pairs
+        self._both, self._slots = (None, None) if listed is None else (listed.both, listed.slots)
         self._dim, self.count = responses.shape[1:]
         own = design[:, : self._dim]
         self._centres = own.mean(dim=2, keepdim=True), responses.mean(dim=2, keepdim=True)

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from ...kernels.native_layer import call_native_layer
 from ...kernels.program import Builder, Program, Value
-from ...models.pairwise import energy_gradient
 from ..activations import LightDispatchMode, uncompiled
 from .elementwise import Elementwise
 from .shadows import CONSTANT, Shadows, UntraceableError
@@ -161,13 +161,13 @@ class _Functions(TorchFunctionMode):
         operators, shadows = self._operators, self._operators.shadows
         if func in _ESCAPES and shadows.knows(args[0]):
             operators.obstacle = operators.obstacle or f"it takes x out of PyTorch ({func.__name__})"
-        if func is not energy_gradient or operators.obstacle:
+        if func is not call_native_layer or operators.obstacle:
             return func(*args, **(kwargs or {}))
-        energy, x, time = args
+        layer, x, time = args
         operators.paused = True
         result = func(*args)
         try:
-            shadows.set_value(result, energy.as_layer(operators.builder, shadows.value(x, x.shape), time))
+            shadows.set_value(result, layer.as_layer(operators.builder, shadows.value(x, x.shape), time))
         except UntraceableError as error:
             operators.obstacle = f"it {error}"
         operators.paused = False

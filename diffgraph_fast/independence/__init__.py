@@ -1,0 +1,1 @@
+"""Conditional independence tests on the rows, and the search for the graph that agrees with them."""

@@ -1,0 +1,1 @@
+"""Numerical tools that the stages of the table analysis share."""

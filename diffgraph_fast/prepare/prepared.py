@@ -1,0 +1,140 @@
+"""`Prepared`: the rows in every form that a fit needs, worked out once."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..helpers.checks import as_rows
+from .adjustment import adjusted
+from .columns import modelled_columns, varying_columns
+from .covariates import Covariates
+from .marginals import Floats, Ranks, normal_scores
+from .missing import occupied_rows, seldom_observed_together
+from .review import review_adjusted, without_false_rows
+from .rows import Adjustments, Rows, check_enough
+from .scores import Scores
+
+# The tests gain little from more rows than the first number. A wide table gets fewer, to save time, down to
+# the third number, and fewer still only to stay within the last number of cells.
+_MAX_TESTED_ROWS, _AMPLE_CELLS, _WANTED_ROWS, _MAX_CELLS = 20_000, 5_000_000, 2500, 50_000_000
+_ROWS_PER_LABEL = 20
+_EXAMPLES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A *node* is a column of the table or a pixel. A *coordinate* is a variable of the score model.
+
+    A table's constant columns have no coordinate. The others come in an order that depends on their values
+    and not on their positions, so that reordering a table cannot change its graph.
+    """
+
+    rows: Rows  # in their own units
+    data: Tensor  # the first `len(data)` of those as the model sees them, by coordinate; NaN if missing
+    scores: Scores  # by coordinate, for all rows or a large sample of them
+    node_of: NDArray[np.intp]  # for each coordinate
+    varies: NDArray[np.bool_]  # for each node
+    unobserved_pairs: NDArray[np.int64]  # (P, 2): nodes that too few rows have together
+    order: NDArray[np.intp]  # a random order of `data`, whose first rows are the anchors
+    adjustments: Adjustments
+    is_ranked: bool  # whether `data` holds normal scores
+
+    @property
+    def is_images(self) -> bool:
+        return len(self.rows.shape) > 1
+
+    @property
+    def examples(self) -> Floats:
+        """The rows that `data` holds, in their own units."""
+        return self.rows.values[: len(self.data)]
+
+    def coordinates_of(self, nodes: NDArray) -> NDArray[np.int64]:
+        """The coordinate of each of `nodes`, or -1 for a constant column."""
+        coordinates = np.full(len(self.varies), -1, dtype=np.int64)
+        coordinates[self.node_of] = np.arange(len(self.node_of))
+        return coordinates[nodes]
+
+    def node_pairs(self, pairs: NDArray) -> NDArray[np.int64]:
+        """(P, 2) with i < j, from pairs of coordinates."""
+        return np.sort(self.node_of[pairs].reshape(-1, 2), axis=1).astype(np.int64)
+
+    def reduced(self, imputed: Tensor) -> "Prepared":
+        """What a fit keeps after training: `data` for some random rows only, with their `imputed` values."""
+        examples = self.order[:_EXAMPLES]
+        rows = self.rows.at(self.order if self._adjusts_jointly else examples)
+        needed = {name: rows.covariates[name] for name in self.adjustments.columns if self._adjusts_jointly}
+        return replace(
+            self,
+            rows=rows._replace(covariates=needed),
+            data=imputed[examples],
+            order=np.arange(len(examples)),
+        )
+
+    def data_for(self, new: Rows, seed: int) -> Tensor:
+        """Further rows as the model would have seen them."""
+        rows = self.rows.followed_by(new) if self._adjusts_jointly else new
+        values, covariates = adjusted(rows, self.adjustments, np.random.default_rng(seed))
+        values = values[:, self.node_of]
+        if self.is_ranked and self.adjustments.any():
+            values = normal_scores(values)
+        elif self.is_ranked:
+            values = Ranks.among(values, self.examples[:, self.node_of]).normal_scores()
+        covariates = covariates and covariates.at(slice(None), self.node_of)
+        return _model_input(values, covariates, self.is_ranked)[-len(new.values) :].view(
+            -1, *self.data.shape[1:]
+        )
+
+    @property
+    def _adjusts_jointly(self) -> bool:
+        """Whether further rows are adjusted together with the fit's. A time series is adjusted by itself."""
+        return self.adjustments.any() and not self.adjustments.time_series
+
+
+def prepare(rows: Rows, adjustments: Adjustments, marginals: str, checks: bool, seed: int) -> Prepared:
+    rng, is_table = np.random.default_rng(seed), len(rows.shape) == 1
+    is_ranked = marginals == "normal" or (marginals == "auto" and is_table)
+    if checks and is_table:
+        rows = without_false_rows(rows, adjustments)
+    values, covariates = adjusted(rows, adjustments, rng)
+    if not (usable := occupied_rows(values)).all():
+        rows, values = check_enough(rows.at(usable)), values[usable]
+        covariates = covariates and covariates.at(usable)
+    varies, unobserved_pairs = varying_columns(values), seldom_observed_together(values)
+    ranks, node_of = Ranks.of(values) if is_table or is_ranked else None, np.arange(len(varies))
+    if ranks and is_table:
+        node_of = modelled_columns(values, ranks, np.flatnonzero(varies), rows.names)
+        if checks:
+            review_adjusted(rows, values, adjustments)
+        values, ranks = values[:, node_of], ranks.at(node_of)
+        covariates = covariates and covariates.at(slice(None), node_of)
+    data = _model_input(ranks.normal_scores(rng) if ranks and is_ranked else values, covariates, is_ranked)
+    order, tested = rng.permutation(len(data)), _rows_to_test(len(values), len(node_of), covariates, rng)
+    scores = Scores.of(ranks, covariates).at(tested) if ranks else Scores.of(Ranks.of(values[tested]))
+    data = data if is_table else data.view(-1, *rows.shape)
+    return Prepared(rows, data, scores, node_of, varies, unobserved_pairs, order, adjustments, is_ranked)
+
+
+def _model_input(values: Floats, covariates: Covariates | None, is_ranked: bool) -> Tensor:
+    if covariates is not None:
+        values = covariates.column_residuals(values)
+        values = normal_scores(values) if is_ranked else values
+    missing = np.isnan(values)
+    if not missing.any():
+        return as_rows("X", values)
+    return as_rows("X", np.where(missing, 0, values)).masked_fill_(torch.from_numpy(missing), torch.nan)
+
+
+def _rows_to_test(
+    count: int, dim: int, covariates: Covariates | None, rng: np.random.Generator
+) -> NDArray[np.intp] | slice:
+    """All rows or, if there are very many, a sample in their order. Small groups are sampled whole."""
+    limit = min(_MAX_TESTED_ROWS, max(_AMPLE_CELLS // dim, _WANTED_ROWS), _MAX_CELLS // dim)
+    if count <= limit:
+        return slice(None)
+    order = rng.permutation(count)
+    if covariates is not None and covariates.labels.max() * _ROWS_PER_LABEL > limit:
+        order = np.argsort(rng.permutation(covariates.labels.max() + 1)[covariates.labels], kind="stable")
+    return np.sort(order[:limit])

@@ -1,0 +1,103 @@
+"""The stages of a fit: prepare the rows, train a score model, sample its Hessian, and test the pairs."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..engine.checkpoint import saved_job
+from ..engine.job import Job
+from ..engine.pilots import listed_statistics, whole_statistics
+from ..engine.settings import Options, pilot_levels
+from ..engine.stats import Stats, widened
+from ..engine.views import PairView
+from ..helpers.trouble import notice
+from ..independence.verdicts import Verdicts, verdicts_on
+from ..models.base import ScoreModel
+from ..models.compact import CompactScore
+from ..models.pairwise import has_energy
+from ..numerics.widths import DENSE, NARROW
+from ..prepare.prepared import Prepared, prepare
+from ..prepare.rows import Adjustments, Rows
+from ..selection.rules import pair_scores
+from ..tables.messages import counted
+from ..training.fit import trained
+from .result import Result
+
+# The model's own pairs stand far above the Monte Carlo error, so the widest tables use only this many levels.
+_WIDE_LEVELS = 4
+_SHOWN_PAIRS = 5
+
+
+class Recipe(NamedTuple):
+    """The estimator's parameters. `sampling` also holds the seed, the checkpoint and the progress setting."""
+
+    adjustments: Adjustments
+    marginals: str
+    checks: bool
+    model: str
+    steps: int | None
+    device: torch.device
+    n_anchors: int
+    sampling: Options
+    runs_tests: bool
+
+
+def fit_graph(rows: Rows, recipe: Recipe) -> Result:
+    seed, checkpoint, progress = recipe.sampling.seed, recipe.sampling.checkpoint, recipe.sampling.progress
+    prepared = prepare(rows, recipe.adjustments, recipe.marginals, recipe.checks, seed)
+    model, imputed = trained(
+        prepared.data.to(recipe.device), recipe.model, recipe.steps, seed, checkpoint, progress
+    )
+    anchors, verdicts = imputed[prepared.order[: recipe.n_anchors]], None
+    if prepared.is_images:
+        # The tests assume columns with a density and few neighbours, and pixels have neither.
+        stats: Stats = whole_statistics(Job.of(model, anchors, replace(recipe.sampling, usual_levels="auto")))
+    else:
+        stats = _table_statistics(model, anchors, recipe)
+        if recipe.runs_tests:
+            verdicts = verdicts_on(
+                prepared.scores, stats, model.interactions, model.fits_interactions, progress
+            )
+    by_node = PairView(widened(stats, prepared.node_of, prepared.varies))
+    return Result(
+        prepared=prepared.reduced(imputed),
+        n_rows=len(imputed),
+        model=model,
+        stats=by_node.stats,
+        pair_scores=by_node.matrix(pair_scores(by_node, sharp=has_energy(model))),
+        verdicts=verdicts,
+        untested=_untested_pairs(prepared, verdicts),
+        tests_shapes=not prepared.is_images,
+    )
+
+
+def _table_statistics(model: ScoreModel, anchors: Tensor, recipe: Recipe) -> Stats:
+    """Of all pairs or, in a wide table, of those that the model links."""
+    dim, options, levels = model.dim, recipe.sampling, pilot_levels(model.schedule)
+    # The paper's rules compare all pairs. A run that was begun on all pairs goes on with them.
+    listed = dim > (NARROW if recipe.runs_tests else DENSE)
+    if (saved := saved_job(options.checkpoint)) is not None:
+        listed = saved.identity.get("pairs") is not None
+    if not (listed and isinstance(model, CompactScore) and model.pairwise is not None):
+        return whole_statistics(Job.of(model, anchors, replace(options, usual_levels=levels)))
+    links, own = model.coupled_pairs(), torch.arange(dim, device=anchors.device)[:, None].expand(-1, 2)
+    options = replace(options, usual_levels=levels[:_WIDE_LEVELS] if dim > DENSE else levels, links=links)
+    return listed_statistics(Job.of(model, anchors, options), torch.cat([own, links]))
+
+
+def _untested_pairs(prepared: Prepared, verdicts: Verdicts | None) -> NDArray[np.int64]:
+    """(P, 2), with a note if there are any."""
+    pairs, names = prepared.unobserved_pairs, prepared.rows.names
+    if verdicts is not None and len(verdicts.untested):
+        pairs = np.unique(np.concatenate([pairs, prepared.node_pairs(verdicts.untested)]), axis=0)
+    if len(pairs):
+        shown = ", ".join(f"{names[i]!r} with {names[j]!r}" for i, j in pairs[:_SHOWN_PAIRS].tolist())
+        notice(
+            f"{counted(len(pairs), 'pair')} untested, so not known to be absent: too few rows have both "
+            f"columns and their common neighbours ({shown}{', ...' * (len(pairs) > _SHOWN_PAIRS)})"
+        )
+    return pairs
