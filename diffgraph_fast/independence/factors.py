@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
 
-from ..numerics.least_squares import orthonormalising
+from ..numerics.least_squares import orthonormalising, residuals_on
+from ..numerics.widths import NARROW
 from ..prepare.marginals import bounded, standardised
 
-_ROWS_PER_COLUMN, _MAX_COLUMNS = 3, 120
+_ROWS_PER_COLUMN = 3
 _ROWS_PER_FACTOR, _MAX_FACTORS = 10, 20
 _CURVED_FACTORS, _MAX_ORDER, _ROWS_PER_CURVE = 3, 7, 40
 _MAX_COLUMNS_CHECKED, _MAX_PREDICTORS = 100, 256
@@ -98,7 +99,7 @@ class Confounders:
     def __init__(self, functions: Tensor) -> None:
         self._scores, self._sizes = functions[:, 0], functions[:, 1]
         dim, count = self._scores.shape
-        if dim > min(count // _ROWS_PER_COLUMN, _MAX_COLUMNS):
+        if dim > min(count // _ROWS_PER_COLUMN, NARROW):
             self._loadings = torch.from_numpy(leading_axes(self._scores.numpy()))
         else:
             self._loadings = torch.eye(dim, dtype=functions.dtype, device=functions.device)
@@ -107,7 +108,10 @@ class Confounders:
         leading = self._factors[: _CURVED_FACTORS * (len(self._factors) < dim)].numpy()
         order = min(functions.shape[1], _MAX_ORDER, 1 + count // (_ROWS_PER_CURVE * max(len(leading), 1)))
         curves = np.polynomial.chebyshev.chebvander(bounded(standardised(leading)), order)[..., 1:]
-        self._curves = torch.from_numpy(standardised(curves.swapaxes(1, 2).reshape(-1, count)))
+        # They must not span the factor itself. Beside the factor without a pair, that would give away the
+        # pair's weighted sum, and conditioning on the sum would link the two.
+        curves = residuals_on(leading.astype(float), standardised(curves.swapaxes(1, 2).reshape(-1, count)))
+        self._curves = torch.from_numpy(curves.astype(np.float32))
         self.terms = len(self._factors) + len(self._curves) + 1
 
     def without(self, known: Tensor) -> Tensor:

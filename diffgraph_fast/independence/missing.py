@@ -12,9 +12,6 @@ from ..prepare.missing import MIN_FREEDOM
 from .basis import Basis, Subset
 from .factors import Confounders
 
-# The ends are regressed separately if the complete cases are under this share of the rows that this can use.
-_WORTH_TWO_REGRESSIONS = 0.85
-
 
 def residuals_of_incomplete(
     basis: Basis, pairs: Tensor, terms: int, given: Tensor, sides: Tensor, confounders: Confounders | None
@@ -22,34 +19,8 @@ def residuals_of_incomplete(
     """As `Basis.residuals`, and which rows count, (B, n). `sides`, (B, 2, G), marks each end's neighbours."""
     assert basis.seen is not None
     together, absent = basis.seen[pairs].prod(dim=1), 1 - basis.seen[given]
+    # (B, 2, n): the rows that have the pair and all of that end's neighbours.
     exact = together[:, None] * (sides.float() @ absent == 0)
-    used = exact.amin(dim=1)
-    residuals, freedom = used.new_empty(len(pairs), 2, terms, basis.rows), used.new_empty(len(pairs))
-    # Where few rows would be gained, one regression on all the neighbours serves both ends.
-    apart = used.sum(dim=1) < _WORTH_TWO_REGRESSIONS * exact.amax(dim=1).sum(dim=1)
-    if (joint := ~apart).any():
-        part = Subset(used[joint], given[joint] >= 0, pairs[joint])
-        residuals[joint], freedom[joint] = basis.residuals(
-            pairs[joint], terms, given[joint], confounders, part
-        )
-    if apart.any():
-        residuals[apart], freedom[apart], used[apart] = _each_on_its_own(
-            basis, pairs[apart], terms, given[apart], sides[apart], exact[apart], confounders
-        )
-    residuals *= (used * (basis.rows / used.sum(dim=1, keepdim=True).clamp(min=1)).sqrt())[:, None, None]
-    return residuals, freedom, used
-
-
-def _each_on_its_own(
-    basis: Basis,
-    pairs: Tensor,
-    terms: int,
-    given: Tensor,
-    sides: Tensor,
-    exact: Tensor,
-    confounders: Confounders | None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`exact`, (B, 2, n), marks the rows that have the pair and all of that end's neighbours."""
     used = exact.amax(dim=1)
     ends, shares = [], []
     for end in range(2):
@@ -67,11 +38,11 @@ def _each_on_its_own(
         ends.append(torch.where(fitted[:, None, None], left + rest * scale, plain))
         shares.append((rows * fitted[:, None], (rows.sum(dim=1) - free) * fitted))
     used = torch.maximum(shares[0][0], shares[1][0])
-    return (
-        torch.stack(ends, dim=1),
-        (used.sum(dim=1) - torch.maximum(shares[0][1], shares[1][1])).clamp(min=1),
-        used,
+    count = used.sum(dim=1)
+    residuals = (
+        torch.stack(ends, dim=1) * (used * (basis.rows / count.clamp(min=1)).sqrt()[:, None])[:, None, None]
     )
+    return residuals, (count - torch.maximum(shares[0][1], shares[1][1])).clamp(min=1), used
 
 
 def _centred(functions: Tensor, rows: Tensor) -> Tensor:

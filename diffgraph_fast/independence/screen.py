@@ -9,23 +9,21 @@ from torch import Tensor
 from ..helpers.memory import large_zeros
 from ..numerics.least_squares import orthonormalised
 from ..numerics.screening import affordable_sizes, best_of_each_column, strongest_partners
+from ..numerics.widths import NARROW
 from .basis import Basis, Columns, Subset
 from .factors import Confounders
 from .gcm import group_sizes
 from .separators import Pair
 
-# Above this width a search starts from a forest, whose tests are cheap, and looks for a latent factor early.
-WIDE_COLUMNS = 120
 _PARTNERS = 6
 # The level of a screen, and the partners that chance may give a column of a wide table.
 _LEVEL, _CHANCE_PARTNERS = 0.05, 0.3
-_BUSY, _BUSY_PARTNERS = 3, 2
 
 
 class Screen:
     def __init__(self, basis: Basis, confounders: Confounders | None) -> None:
         self._basis, self._confounders = basis, confounders
-        self._level = _LEVEL if basis.dim <= WIDE_COLUMNS else _CHANCE_PARTNERS / basis.dim
+        self._level = _LEVEL if basis.dim <= NARROW else _CHANCE_PARTNERS / basis.dim
         self._sizes = affordable_sizes(group_sizes(basis), basis.dim, basis.rows)
         self._given: list[Columns | None] = [None] * basis.dim
         self._changed = basis.functions.new_zeros(basis.dim, dtype=torch.bool)
@@ -65,28 +63,9 @@ class Screen:
 
     @functools.cached_property
     def marginal_pairs(self) -> list[Pair]:
-        """Each column's best partners with nothing given. Near copies leave no residual to show theirs."""
+        """Each column's best partners with nothing given. The residuals of near copies do not show theirs."""
         functions, everything = self._basis.functions[:, : self._sizes[-1]], torch.ones_like(self._changed)
         pairs, _ = strongest_partners(
             functions, self._sizes, self._level**2, _PARTNERS, everything, self._pairs[:0]
         )
         return list(map(tuple, pairs.tolist()))
-
-    def among_the_busy(self, degrees: list[int], edges: list[Pair]) -> list[Pair]:
-        """The most dependent pairs of columns with several neighbours, whose residuals hold too little."""
-        counts = self._pairs.new_tensor(degrees)
-        busy = counts.argsort(descending=True, stable=True)[
-            : min(int((counts >= _BUSY).sum()), len(counts) // 3)
-        ]
-        places = torch.full_like(counts, -1).index_copy_(0, busy, torch.arange(len(busy), device="cpu"))
-        excluded = places[self._pairs.new_tensor(edges).view(-1, 2)]
-        functions = self._basis.functions[busy, : self._sizes[-1]]
-        pairs, _ = strongest_partners(
-            functions,
-            self._sizes,
-            self._level,
-            _BUSY_PARTNERS,
-            busy >= 0,
-            excluded[(excluded >= 0).all(dim=1)],
-        )
-        return list(map(tuple, busy[pairs].sort(dim=1).values.tolist()))

@@ -13,11 +13,12 @@ from scipy.sparse import csr_array
 
 from ..engine.views import values_at
 from ..numerics.multiple_testing import q_values
+from ..numerics.widths import NARROW
 from ..prepare.marginals import Floats
 from .basis import Basis, Columns
 from .factors import Confounders, is_pervasive, leftover_dependence
 from .gcm import Test, run_tests
-from .screen import WIDE_COLUMNS, Screen
+from .screen import Screen
 from .separators import Pair, Separators
 
 _MAX_ROUNDS = 8
@@ -141,7 +142,7 @@ class _Search:
         found += _best(self.proposals.pairs[raised], self.proposals.scores[raised], count)
         sharing = np.column_stack(np.divmod(np.setdiff1d(self.sharing(range(dim)), present), dim))
         found += _best(sharing, values_at(self._merit, *sharing.T), count)
-        if dim <= WIDE_COLUMNS:  # a wider table has started from the model's own screen of the columns
+        if dim <= NARROW:  # a wider table has started from the model's own screen of the columns
             roots = self.separators().roots
             found += [(i, j) for i, j in self.screen.marginal_pairs if roots[i] != roots[j]]
         return sorted(set(found) - set(edges))
@@ -180,7 +181,7 @@ class _Search:
                     pairs.append(pair)
 
     def gather_spokes(self, cut: float) -> None:
-        """Try each hub with its neighbours' neighbours. Spokes are so alike that they hide their hub."""
+        """Test each hub with its neighbours' neighbours. Alike spokes can link to each other instead."""
         tried: set[Pair] = set()
         while True:
             hubs = [hub for hub, others in enumerate(self.neighbours) if len(others) > _HUB]
@@ -206,8 +207,8 @@ class _Search:
         passing = p_values[q_values(p_values, total) <= _SEARCH_LEVEL]
         return min(2 * _SEARCH_LEVEL / dim, max(_CHANCE_EDGES / total, passing.max(initial=0)))
 
-    def _planted(self, advance: Callable[[float], object]) -> bool:
-        """Add the Hessian's pairs, their strongest forest first. False if that reveals a latent factor."""
+    def _start_from_forest(self, advance: Callable[[float], object]) -> bool:
+        """Add the Hessian's pairs, first a forest, whose tests are cheap. False for a latent factor."""
         proposals, edges = self.proposals, self.edges()
         pairs = _best(proposals.pairs, proposals.scores, _CANDIDATES_PER_COLUMN * self.basis.dim)
         pairs = sorted(set(pairs or self.screen.pairs(self.own_neighbours(), edges, advance)) - set(edges))
@@ -217,10 +218,7 @@ class _Search:
             self.screen.residuals(self.own_neighbours()), self.basis.free_share
         ):
             return False
-        edges = self.edges()
-        if self.confounders is None:
-            pairs += self.screen.among_the_busy([len(others) for others in self.neighbours], edges)
-        self.settle(sorted(set(pairs) - set(edges)), cut, adding=True)
+        self.settle(sorted(set(pairs) - set(self.edges())), cut, adding=True)
         self.gather_spokes(cut)
         self.settle(self.edges(), cut, adding=False)
         return True
@@ -236,8 +234,8 @@ class _Search:
 
     def refine(self, advance: Callable[[float], object]) -> dict[Pair, Test] | None:
         """The tests of the final graph and the last candidates; None if a latent factor is detected."""
-        wide = self.basis.dim > WIDE_COLUMNS
-        if wide and not self._planted(advance):
+        is_wide = self.basis.dim > NARROW
+        if is_wide and not self._start_from_forest(advance):
             return None
         seen: list[list[Pair]] = []
         while True:
@@ -250,7 +248,7 @@ class _Search:
             # on either side of a wrongly removed edge would look like edges.
             last = before in seen or len(seen) + 1 == _MAX_ROUNDS
             seen.append(before)
-            if (last or (wide and len(seen) == 1)) and self.needs_confounders():
+            if (last or (is_wide and len(seen) == 1)) and self.needs_confounders():
                 return None
             if last:
                 return self.tests_of(before + candidates + self.edges())

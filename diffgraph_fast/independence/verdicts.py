@@ -13,11 +13,11 @@ from ..engine.stats import Stats
 from ..engine.views import PairView, positions_in
 from ..helpers.progress import progress_bar
 from ..numerics.multiple_testing import CERTAIN, q_values
+from ..numerics.widths import NARROW
 from ..prepare.marginals import Floats
 from ..prepare.scores import Scores
 from ..selection.rules import MIN_STRENGTH, Adjacency, edges_and_scores, relative_strength
 from .basis import Basis
-from .screen import WIDE_COLUMNS
 from .search import Outcome, Proposals, edge_p_values
 from .separators import Pair
 
@@ -101,7 +101,7 @@ def verdicts_on(
     view = PairView(stats)
     proposed, merits = edges_and_scores(view)
     start = pairs_within(interactions)
-    if view.dim <= WIDE_COLUMNS:
+    if view.dim <= NARROW:
         start += map(tuple, view.pairs[proposed][np.argsort(-merits[proposed], kind="stable")].tolist())
     verdicts = searched(scores, Proposals(view.pairs, merits, list(dict.fromkeys(start))), progress)
     if not validated:

@@ -1,6 +1,7 @@
 """The numbers of columns at which the table analysis changes to a cheaper method."""
 
-# Up to here the model may hold faint links, and the Hessian is sampled for all pairs.
+# Up to here the model may hold faint links, the Hessian is sampled for all pairs, and a test can condition on
+# all columns. A wider table's search starts from the model's links.
 NARROW = 64
 # Up to here every pair is examined directly. A wider table is screened for promising pairs first.
 UNSCREENED = 200

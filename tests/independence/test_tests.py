@@ -106,8 +106,9 @@ def test_a_hub_keeps_its_spokes():
     assert hamming_distance(truth, graph_by_tests(X)) <= 2
 
 
-def test_a_factor_behind_a_wide_table_leaves_its_links():
-    X, truth = one_factor(400, 3, 200)
+@pytest.mark.parametrize(("rows", "columns"), [(400, 200), (600, 150), (600, 70)])
+def test_a_factor_behind_a_wide_table_leaves_its_links(rows, columns):
+    X, truth = one_factor(rows, 3, columns)
     assert hamming_distance(truth, graph_by_tests(X)) <= 2
 
 
