@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find csrc -type f)
 
-.PHONY: demo test lint types bench
+.PHONY: demo docs test lint types bench
 
 .venv/requirements.stamp: requirements-dev.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -14,7 +14,11 @@ NATIVE := $(shell find csrc -type f)
 	touch $@
 
 demo: .venv/install.stamp
+	$(BIN)/python examples/mnist_uncertainty.py
 	$(BIN)/diffgraph-fast demo
+
+docs: .venv/install.stamp
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs
 
 test: lint types
 	$(BIN)/pytest --numprocesses=2 --dist=worksteal
@@ -32,3 +36,4 @@ types: .venv/install.stamp
 bench: .venv/install.stamp
 	$(BIN)/pytest benchmarks --benchmark-only
 	$(BIN)/python -m benchmarks.estimators
+	$(BIN)/python -m benchmarks.posterior

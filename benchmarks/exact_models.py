@@ -57,6 +57,12 @@ def plane_covariance(rank, dim, seed=0):
     return basis @ basis.T
 
 
+def spectrum_covariance(variances, dim, seed=0):
+    """With these variances along random axes, and none along the rest."""
+    basis = torch.linalg.qr(_random_matrix(dim, len(variances), seed)).Q
+    return basis * variances @ basis.T
+
+
 def unstructured_covariance(dim, seed=0):
     """Its inverse is neither sparse nor of low rank."""
     factor = _random_matrix(dim, 2 * dim, seed)
@@ -66,9 +72,10 @@ def unstructured_covariance(dim, seed=0):
 class Torus:
     """A shuffled lattice whose edges wrap around, so that Fourier transforms give its score at any size."""
 
-    def __init__(self, side, seed=0, link=0.22, spread=0.6):
+    def __init__(self, side, seed=0, link=0.22, spread=0.6, shuffled=True):
         self.side, self.dim, self.calls = side, side**2, 0
         self._cells = torch.randperm(self.dim, generator=torch.Generator().manual_seed(seed))
+        self._cells = self._cells if shuffled else torch.arange(self.dim)
         self._places = self._cells.argsort()
         waves = torch.cos(2 * torch.pi * torch.arange(side) / side)
         spectrum = 1 / (1 - 2 * link * (waves[:, None] + waves))
@@ -94,6 +101,10 @@ class Torus:
         cells = self._cells.view(self.side, self.side)
         ends = [torch.stack([cells, cells.roll(1, axis)], dim=2).view(-1, 2) for axis in (0, 1)]
         return torch.cat(ends).sort(dim=1).values
+
+    def posterior_variance(self, level):
+        curvature = float(torch.fft.irfft2(self._precisions(level), (self.side, self.side))[0, 0])
+        return SCHEDULE.variance[level] * (1 - SCHEDULE.sigma[level] ** 2 * curvature)
 
     def edge_hessian(self, level):
         """The entry that all edges share."""

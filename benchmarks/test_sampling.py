@@ -48,7 +48,9 @@ def check(hessians, model, device, size):
 
 
 def ours(model):
-    return lambda points, level, count: dg.hessian_at(model, points, level, n_trajectories=count, **RECIPE)
+    return lambda points, level, count: dg.hessian_at(
+        model, points, level, n_trajectories=count, check=False, **RECIPE
+    )
 
 
 def time_the_same_work(name, hessians, model, timed, device, size):
@@ -117,8 +119,12 @@ def test_equal_error_with_the_papers_network(models, timed, figures, device, siz
         errors["probes"] = relative_error(*map(off_diagonal, (dg.hessian_at(model, points, level), jacobian)))
         figures[f"paper's network, level {level}: relative error, probes"] = errors["probes"]
         assert max(errors["midpoint"], errors["probes"]) <= errors["recipe"]
-    timed("probes", lambda: dg.hessian_stats(model, X[: size(128, 1)]), rounds=3)
     timed("equal error", lambda: dg.hessian_stats(model, X[: size(128, 1)], **EQUAL_ERROR), rounds=1)
+
+
+def test_probes_with_the_papers_network(models, timed, size):
+    """Their error is checked above."""
+    timed("probes", lambda: dg.hessian_stats(models["paper"], X[: size(128, 1)]), rounds=3)
 
 
 def test_default_fit(timed, size):

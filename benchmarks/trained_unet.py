@@ -23,7 +23,9 @@ TOUCHING = torch.from_numpy(dg.grid_pairs((28, 28)))
 
 
 def unet():
-    return dg.from_diffusers(DDPMPipeline.from_pretrained(ROOT / "examples" / "mnist-unet"))
+    return dg.from_diffusers(
+        DDPMPipeline.from_pretrained(ROOT / "examples" / "mnist-unet", low_cpu_mem_usage=False)
+    )
 
 
 def unseen_digits(count):
@@ -56,12 +58,12 @@ def main():
     print("sigma / mu, convolutions: off the diagonal, touching, variance; time over autograd's")
     for level in (level_at(model.schedule, noise) for noise in (0.25, 0.5)):
         points, start = noised(digits, level, model.schedule), time.perf_counter()
-        exact = dg.hessian_at(model, points, level, sampler="autograd")
+        exact = dg.hessian_at(model, points, level, sampler="autograd", check=False)
         autograds = time.perf_counter() - start
         for precision in ("float32", "tf32", "float16"):
             rounded = model if precision == "float32" else with_rounded_convolutions(model, precision)
             start = time.perf_counter()
-            found = dg.hessian_at(rounded, points, level)
+            found = dg.hessian_at(rounded, points, level, check=False)
             ratio = (time.perf_counter() - start) / autograds
             figures = (*errors(found, exact, model.schedule.sigma[level]), ratio)
             print(

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .engine.checking.report import ModelReport, check_model
     from .engine.hessians import hessian_at, hessian_stats
     from .engine.pairs import grid_pairs, pair_stats
+    from .engine.posterior import Posterior, posterior
     from .engine.stats import HessianStats, PairStats, load_stats
     from .estimator import DiffusionGraph, load_graph
     from .helpers.trouble import DataWarning
@@ -37,6 +38,7 @@ __all__ = [
     "ModelReport",
     "Node",
     "PairStats",
+    "Posterior",
     "Schedule",
     "StreamingCovariance",
     "check_model",
@@ -58,6 +60,7 @@ __all__ = [
     "metrics",
     "pair_stats",
     "plots",
+    "posterior",
     "sample",
     "select_graph",
     "tables",
@@ -74,6 +77,7 @@ _HOMES = {
     "engine.ancestral": ("sample",),
     "engine.hessians": ("hessian_at", "hessian_stats"),
     "engine.pairs": ("grid_pairs", "pair_stats"),
+    "engine.posterior": ("Posterior", "posterior"),
     "engine.stats": ("HessianStats", "PairStats", "load_stats"),
     "estimator": ("DiffusionGraph", "load_graph"),
     "kernels.interface": ("BackendUnavailableError",),

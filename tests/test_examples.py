@@ -35,3 +35,12 @@ def test_absent_stock_data_get_a_message(tmp_path, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="1"):
         run_stock_network(tmp_path, monkeypatch)
     assert "--data" in capsys.readouterr().err
+
+
+def test_the_demo_of_the_trained_unet(tmp_path, capsys):
+    main = runpy.run_path(str(ROOT / "examples/mnist_uncertainty.py"))["main"]
+    main(["--digits=4", f"--out={tmp_path / 'picture.png'}"])
+    edges, touching = map(
+        int, re.match(r"(\d+) edges among 784 pixels, (\d+)", capsys.readouterr().out).groups()
+    )
+    assert touching > max(100, 0.9 * edges) and (tmp_path / "picture.png").stat().st_size > 10_000

@@ -38,8 +38,9 @@ def noise_levels(noise: ArrayLike | None, lowest: float, highest: float) -> NDAr
         if len(noise) < 2:
             raise ValueError(f"the default levels miss the range {lowest:.3g} to {highest:.3g}: pass noise")
     ratio = np.asarray(noise.detach().cpu() if isinstance(noise, Tensor) else noise, dtype=np.float64)
-    if ratio.ndim != 1 or len(ratio) < 2 or not (np.diff(ratio, prepend=0) > 0).all():
-        raise ValueError("noise must be a vector of at least two positive numbers, rising from the lowest")
+    ratio = np.atleast_1d(ratio)
+    if ratio.ndim != 1 or not len(ratio) or not (np.diff(ratio, prepend=0) > 0).all():
+        raise ValueError("noise must be a positive number, or a vector of them rising from the lowest")
     if ratio[0] < lowest * (1 - 1e-6) or ratio[-1] > highest * (1 + 1e-6):
         raise ValueError(
             f"noise runs from {ratio[0]:.3g} to {ratio[-1]:.3g}, but the process covers only "

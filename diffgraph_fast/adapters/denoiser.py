@@ -20,7 +20,7 @@ def from_denoiser(denoiser: Callable[..., Tensor], *, noise: ArrayLike | None = 
         ``denoiser(x, sigma)``, with `sigma` of shape (B,).
     noise : array-like, optional
         The rising values of sigma that become levels 0, 1, ... By default ``sigma / mu`` of
-        `Schedule.linear`, up to 80.
+        `Schedule.linear`, up to 80. For a denoiser that has one noise level, pass that one: it is level 0.
 
     Returns
     -------

@@ -14,11 +14,14 @@ from .run_options import add_run_options, check_run_options
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
+    from ..answers.edges import Edge
     from ..estimator import DiffusionGraph
+    from ..recipes.result import Matrix, Result
 
 _MAX_TRAINING, _MAX_HELD_OUT = 50_000, 10_000
 _MIN_IMAGES = 20
 _SAMPLES = 64
+_TRAINED = ("auto", "unet")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,9 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_options(parser)
     add(
         "--model",
-        choices=("auto", "unet"),
+        metavar="MODEL",
         default="auto",
-        help="auto (default) is not told the grid; unet is the paper's network, which needs a GPU",
+        help="auto (default) trains a model that is not told the grid; unet trains the paper's network, "
+        "which needs a GPU; any other is a pretrained diffusers pipeline, as a folder or a Hugging Face name",
     )
     add("--steps", metavar="N", type=int, help="training steps (default: from the number of images)")
     add("--anchors", metavar="N", type=int, default=128, help="images to take Hessians at (default: 128)")
@@ -45,30 +49,63 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Train on the images, write the results, and print the edge counts and the held-out loss."""
+    """Write the results, and then print the edge counts."""
     _check_flags(args)
     require("matplotlib", "plot", "the images command")
     with output_folder(args.out, args.overwrite) as folder:
-        training, held_out = _split(_read(args.path))
-        pixel = _chosen_pixel(args.pixel, *training.shape[2:])
-        from ..estimator import DiffusionGraph
-
-        graph = DiffusionGraph(
-            args.model,
-            steps=args.steps,
-            n_anchors=args.anchors,
-            checkpoint=args.checkpoint,
-            random_state=args.seed,
-        ).fit(training)
-        _write(graph, folder, training, pixel)
-        lines = [*_edge_lines(graph, training.shape[1:]), _loss_line(graph, training, held_out)]
+        images = _read(args.path)
+        lines = (_with_training if args.model in _TRAINED else _with_pretrained)(args, images, folder)
     # Printed last, so that a pipe that closes early cannot cost the results.
     print(*lines, f"The results are in {visible(args.out)}: start with graph.png", sep="\n")
     return 0
 
 
+def _with_training(args: argparse.Namespace, images: NDArray, folder: Path) -> list[str]:
+    training, held_out = _split(images)
+    pixel = _chosen_pixel(args.pixel, *training.shape[2:])
+    from ..engine.ancestral import sample
+    from ..estimator import DiffusionGraph
+    from ..plots.pixels import samples_figure
+
+    graph = DiffusionGraph(
+        args.model,
+        steps=args.steps,
+        n_anchors=args.anchors,
+        checkpoint=args.checkpoint,
+        random_state=args.seed,
+    ).fit(training)
+    lines = _write_graph(graph._result, graph.adjacency_, graph.edges_, pixel, args.seed, folder)
+    graph.model_.save(folder / "model.safetensors")
+    drawn = sample(graph.model_, _SAMPLES, seed=args.seed).cpu().numpy()
+    samples_figure(training[:_SAMPLES], drawn).savefig(folder / "samples.png", dpi=100)
+    return [*lines, _loss_line(graph, training, held_out)]
+
+
+def _with_pretrained(args: argparse.Namespace, images: NDArray, folder: Path) -> list[str]:
+    from ..adapters.pretrained import load_pretrained
+    from ..estimator import default_device
+    from ..plots.figures import file_figure
+    from ..plots.posterior import plot_posterior
+    from ..recipes.pretrained import example_posterior, pixel_graph, scaled_for
+    from ..selection.rules import select_graph
+
+    pretrained = load_pretrained(args.model)
+    images, scaling = scaled_for(pretrained, images)
+    pixel, model = _chosen_pixel(args.pixel, *images.shape[2:]), pretrained.model.to(default_device())
+    result = pixel_graph(model, images, args.anchors, args.seed, args.checkpoint)
+    adjacency = select_graph(result.stats)
+    edges = result.edges(adjacency, result.prepared.rows.names)
+    lines = _write_graph(result, adjacency, edges, pixel, args.seed, folder)
+    figure = file_figure((9, 4.2))
+    plot_posterior(example_posterior(model, images[0], args.seed), ax=figure.subplots())
+    figure.savefig(folder / "posterior.png", dpi=100)
+    return [*lines, scaling]
+
+
 def _check_flags(args: argparse.Namespace) -> None:
     check_run_options(args)
+    if args.steps is not None and args.model not in _TRAINED:
+        raise ValueError("--steps has no effect on a pretrained --model, since nothing is trained")
     for flag, value in (("--steps", args.steps), ("--anchors", args.anchors)):
         if value is not None and value < 1:
             raise ValueError(f"{flag} must be at least 1, not {value}")
@@ -109,29 +146,23 @@ def _chosen_pixel(given: list[int] | None, height: int, width: int) -> tuple[int
     return row - 1, column - 1
 
 
-def _write(graph: DiffusionGraph, folder: Path, training: NDArray, pixel: tuple[int, int]) -> None:
-    from ..engine.ancestral import sample
+def _write_graph(
+    result: Result, adjacency: Matrix, edges: list[Edge], pixel: tuple[int, int], seed: int, folder: Path
+) -> list[str]:
+    """Returns the counts of the edges, as lines to print."""
     from ..output.exports import write_edges
-    from ..plots.pixels import graph_figure, samples_figure
+    from ..plots.pixels import DISTANT, edges_by_direction, graph_figure
 
-    write_edges(graph, folder / "edges.csv")
-    graph.model_.save(folder / "model.safetensors")
-    graph.stats_.save(folder / "stats.safetensors")
-    figure = graph_figure(graph.adjacency_, graph.scores_, training.shape[1:], pixel)
-    figure.savefig(folder / "graph.png", dpi=100)
-    drawn = sample(graph.model_, _SAMPLES, seed=graph.seed_).cpu().numpy()
-    samples_figure(training[:_SAMPLES], drawn).savefig(folder / "samples.png", dpi=100)
-
-
-def _edge_lines(graph: DiffusionGraph, shape: tuple[int, ...]) -> list[str]:
-    from ..plots.pixels import DISTANT, edges_by_direction
-
-    counts = {name: len(ends) for name, ends in edges_by_direction(graph.adjacency_, shape).items()}
+    shape = result.prepared.rows.shape
+    write_edges(edges, folder / "edges.csv")
+    result.stats.save(folder / "stats.safetensors")
+    graph_figure(adjacency, result.pair_scores, shape, pixel).savefig(folder / "graph.png", dpi=100)
+    counts = {name: len(ends) for name, ends in edges_by_direction(adjacency, shape).items()}
     total = sum(counts.values())
     touching = f", {1 - counts[DISTANT] / total:.1%} of them between touching pixels" if total else ""
     return [
-        f"{total:,} edges{touching}, from {graph.n_samples_:,} images of {shape[1]}x{shape[2]} "
-        f"(backend: {graph.stats_.backend}, seed: {graph.seed_})",
+        f"{total:,} edges{touching}, from {result.n_rows:,} images of {shape[1]}x{shape[2]} "
+        f"(backend: {result.stats.backend}, seed: {seed})",
         *(f"  {name:<13}{count:>7,}" for name, count in counts.items()),
     ]
 

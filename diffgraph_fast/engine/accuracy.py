@@ -18,6 +18,7 @@ _NEGLIGIBLE = 0.01
 _MOSTLY_ERROR = 0.8
 # A floor is itself an estimate.
 _TOLERANCE_SLACK = 1.2
+_MORE_PRECISION = "run the model in float32 or float64, or use higher levels, or sampler='autograd'"
 
 
 class Squares(NamedTuple):
@@ -57,25 +58,28 @@ class Squares(NamedTuple):
         return math.sqrt(max(self.errors, 0.0) / max(size, 1e-100))
 
 
+def tolerance_note(errors: list[float], settings: Settings, unit: str) -> Note | None:
+    missed = [error for error in errors if error > _TOLERANCE_SLACK * (settings.tolerance or math.inf)]
+    if not missed:
+        return None
+    cause = (
+        f"the model's rounding or roughness leaves a relative error of up to {max(missed):.2g} at "
+        f"{len(missed)} of the {unit}, so tolerance={settings.tolerance:g} is not met"
+    )
+    return Note(cause, _MORE_PRECISION)
+
+
 def accuracy_note(errors: list[float], kept_error: float, settings: Settings, is_exact: bool) -> Note | None:
     """For a result with these relative errors, one for each level. `is_exact`: more probes cannot help."""
-    precision = "run the model in float32 or float64, or use higher levels, or sampler='autograd'"
     if settings.tolerance is not None:
-        missed = [error for error in errors if error > _TOLERANCE_SLACK * settings.tolerance]
-        if not missed:
-            return None
-        cause = (
-            f"the model's rounding or roughness leaves a relative error of up to {max(missed):.2g} at "
-            f"{len(missed)} of the levels, so tolerance={settings.tolerance:g} is not met"
-        )
-        return Note(cause, precision)
+        return tolerance_note(errors, settings, "levels")
     typical = sorted(errors)[(len(errors) - 1) // 2] * math.sqrt(kept_error)
     if typical <= _MOSTLY_ERROR:
         return None
     where = "" if len(errors) == 1 else ", at most of the levels"
     cause = f"off the diagonal, each Hessian is mostly sampling error{where}"
     if is_exact:
-        return Note(cause.replace("sampling error", "the model's rounding or roughness"), precision)
+        return Note(cause.replace("sampling error", "the model's rounding or roughness"), _MORE_PRECISION)
     if settings.sampler in TRAJECTORY_SAMPLERS:
         return Note(cause, "use the default sampler with no n_trajectories, or more trajectories")
     return Note(

@@ -18,6 +18,8 @@ from .unwrap import reachable_modules
 
 Model = Callable[[Tensor, Tensor], Tensor]
 
+_LEARNED_VARIANCE = ". If the second half is a learned variance, pass lambda x, t: model(x, t)[:, :{}]"
+
 
 def check_device(device: torch.device) -> None:
     if device.type == "mps":
@@ -135,16 +137,20 @@ class Caller:
                 f"the model must return a float tensor, but returned {found} at level {level}{hint}"
             )
         if output.shape != batch.shape or output.device != x.device:
+            is_doubled = output.shape == (len(batch), 2 * batch.shape[1], *batch.shape[2:])
             raise ValueError(
                 f"the model returned shape {tuple(output.shape)} on {output.device} for an input of shape "
                 f"{tuple(batch.shape)} on {x.device}, at level {level}: the two must match"
+                + _LEARNED_VARIANCE.format(batch.shape[1])
+                * is_doubled
             )
         return output.reshape(x.shape)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """Eval mode with no gradients. Every module's mode and torch's random state are put back."""
-        modules = reachable_modules(self.model)
+        # A frozen TorchScript module has no mode.
+        modules = [module for module in reachable_modules(self.model) if hasattr(module, "training")]
         modes = [module.training for module in modules]
         gpus = [self.device] if self.device.type == "cuda" else []
         try:

@@ -113,12 +113,15 @@ def hessian_at(
     backend: str = "auto",
     memory_limit: int | None = None,
     progress: bool | None = None,
+    check: bool = True,
 ) -> Tensor:
     """The Hessian of the log density at `level`, at `points` that are already noisy.
 
     `points` is (B, D) or (B, C, H, W). The result is a float32 tensor, (B, D, D), diagonal included.
     With probes, the entries that no partner and no factor explains are shrunk toward zero, which lowers the
-    error of a single Hessian. The other parameters are those of `hessian_stats`.
+    error of a single Hessian. `check` adds noise to the points, and warns only if the model denoises them
+    soundly under another convention and not under the given one. The other parameters are those of
+    `hessian_stats`.
     """
     options = Options(
         levels=[level],
@@ -130,6 +133,7 @@ def hessian_at(
         backend=backend,
         memory_limit=memory_limit,
         progress=progress,
+        check=check,
     )
     job = Job.of(model, points, options, schedule, prediction, "points")
     with job.running():

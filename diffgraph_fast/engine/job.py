@@ -1,7 +1,7 @@
 """A job: its settings, its estimator, and the loop over its levels."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
@@ -15,12 +15,14 @@ from ..kernels.finish import fold_plainly, hessians, mirror_lower
 from ..kernels.interface import Finish, Fold, NoiseKey, Step
 from ..kernels.registry import get_backend
 from ..schedule import Schedule
-from .accuracy import Squares, accuracy_note
+from .accuracy import Squares, accuracy_note, tolerance_note
 from .caller import Caller, Model
 from .checking.warning import warn_of_trouble
 from .checkpoint import LevelCheckpoint, job_identity, saved_job
+from .diagonal import Diagonal
 from .estimators import estimator_for
 from .estimators.base import Estimator, Task
+from .memory import Result, in_blocks
 from .meter import Meter
 from .precision import without_tf32
 from .settings import TRAJECTORY_SAMPLERS, Options, Settings
@@ -92,6 +94,7 @@ class Job:
             self.options.links,
             result_bytes,
             folding,
+            self.options.wants_variances,
             self.options.memory_limit,
             self.workers,
             self.meter,
@@ -108,7 +111,9 @@ class Job:
         if isinstance(self.workers, Workers):
             self.workers.check_same_job(job_identity(self.caller, task.rows, task.settings, task.pairs))
         if not self._is_checked and self.workers.rank == 0:
-            warn_of_trouble(self.caller, self.rows, self.settings, math.prod(estimator.tile))
+            warn_of_trouble(
+                self.caller, self.rows, self.settings, math.prod(estimator.tile), not task.folding
+            )
         self._is_checked = True
 
     def noised(self, clean: Tensor, level: int) -> Tensor:
@@ -145,7 +150,7 @@ class Job:
 
     def hessians(self, pairs: Tensor | None) -> Tensor:
         """At the rows, which are noisy already: (B, D, D), or (B, E) for listed pairs."""
-        (level,), (count, dim) = self.settings.levels, self.rows.shape
+        count, dim = self.rows.shape
         estimator = self.estimator(self.settings, count, pairs, folding=False)
         result = self.rows.new_empty((count, dim, dim) if pairs is None else (count, len(pairs)))
         done, squares = 0, Squares(0.0, 0.0, 0.0)
@@ -153,20 +158,38 @@ class Job:
         def keep(finish: Finish) -> None:
             nonlocal done, squares
             block = hessians(finish)
-            self._check_size(block, estimator, level)
+            self._check_size(block, estimator, self.settings.levels[0])
             squares = squares.plus(Squares.of_finish(finish, block))
             if pairs is not None and block.ndim == 3:
                 block = block[:, pairs[:, 0], pairs[:, 1]]
             result[done : done + len(block)] = block
             done += len(block)
 
-        with self.meter.showing("Sampling", count * estimator.calls_per_point(level)):
-            estimator.prepare(level, self.rows)
-            for anchors in self._parts(estimator):
-                estimator.sample(anchors, keep)
+        self._at_each_point(estimator, estimator.finish, keep)
         error = squares.relative_error(has_errors=not estimator.shrinks)
         self._judge(estimator, [math.hypot(error, estimator.relative_bias)])
         return result
+
+    def diagonal(self, estimator: Estimator) -> Diagonal:
+        """At the rows, which are noisy already."""
+        (level,), blocks = self.settings.levels, list[Diagonal]()
+        self._at_each_point(estimator, estimator.diagonal, blocks.append)
+        result = Diagonal(*map(torch.cat, zip(*blocks, strict=True)))
+        self._check_size((result.values - 1) / self.caller.schedule.sigma[level] ** 2, estimator, level)
+        missed = tolerance_note(result.relative_errors().tolist(), self.settings, "points")
+        for note in filter(None, [*estimator.notes(), missed]):
+            warn(note)
+        return result
+
+    def _at_each_point(
+        self, estimator: Estimator, work: Callable[[slice], Result], keep: Callable[[Result], object]
+    ) -> None:
+        (level,) = self.settings.levels
+        self.check(estimator)
+        with self.meter.showing("Sampling", len(self.rows) * estimator.calls_per_point(level)):
+            estimator.prepare(level, self.rows)
+            for anchors in self._parts(estimator):
+                in_blocks(estimator, anchors, work, keep)
 
     def _statistics(self, estimator: Estimator, saved: LevelCheckpoint | None, label: str) -> dict[str, Any]:
         task, meter = estimator.task, self.meter

@@ -84,8 +84,8 @@ def grid_pairs(shape: Sequence[int], radius: float = 1.5, *, channels: int = 1) 
     radius : float
         A Euclidean distance. In an image, 1 gives the 4 nearest pixels and 1.5 the 8 that touch.
     channels : int
-        For rows of shape (channels, *shape). Each channel of a cell is paired with its other channels, and
-        with every channel of the cells in reach.
+        For rows of shape ``(channels, *shape)``. Each channel of a cell is paired with its other channels,
+        and with every channel of the cells in reach.
 
     Returns
     -------

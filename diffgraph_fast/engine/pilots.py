@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .estimators.directions import basis_size
+from .directions import basis_size
 from .estimators.probes import Probes
 from .job import Job
 from .listing import Listing

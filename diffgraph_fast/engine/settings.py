@@ -13,6 +13,7 @@ from ..helpers.checks import check_choice, check_integer, check_seed
 from ..helpers.storage import PathLike
 from ..kernels.interface import Control
 from ..schedule import Schedule
+from .directions import basis_size
 
 TRAJECTORY_SAMPLERS = ("midpoint", "euler", "ddpm")
 SAMPLERS = ("auto", "probes", *TRAJECTORY_SAMPLERS, "autograd")
@@ -20,6 +21,8 @@ Levels = Iterable[int] | Literal["auto"] | None
 
 # With the pilots and the check of the model, this stays under 128 calls for each of 16 anchors.
 _PROBES, _FEWEST_PROBES = 112, 32
+# The diagonal needs fewer. This stays within 64 calls even for a single point.
+_VARIANCE_PROBES = 44
 _WELL_MEASURED = 0.75
 # Above this the regression's D^3 solve and its need for 4 D trajectories cost more than they gain.
 _MAX_REGRESSION_DIM = 256
@@ -48,6 +51,7 @@ class Options:
 
     usual_levels: Levels = None  # if `levels` is None
     judges_error: bool = True  # whether a result that is mostly error gets a warning
+    wants_variances: bool = False  # whether only the diagonal matters, for the calls and the tolerance
     needed_level: int | None = None  # joins the levels, unless they were given as a list
     links: Tensor | None = None  # (P, 2): the only pairs whose entries the model can make other than zero
 
@@ -124,15 +128,18 @@ def _count_and_control(options: Options, sampler: str, count: int | None, dim: i
         return 0, "none"
     controlled = options.variance_reduction or sampler == "probes"
     if count is None:
-        count = _usual_count(sampler, controlled, dim, options.links)
+        count = _usual_count(sampler, controlled, dim, options)
     count = check_integer("n_trajectories", count, _FEWEST_CONTROLLED if controlled else 2, 2**32 - 1)
     if sampler == "probes" or not controlled:
         return count, "none"
     return count, "regression" if dim <= _MAX_REGRESSION_DIM and count >= 4 * dim + 16 else "diagonal"
 
 
-def _usual_count(sampler: str, controlled: bool, dim: int, links: Tensor | None) -> int:
+def _usual_count(sampler: str, controlled: bool, dim: int, options: Options) -> int:
+    links = options.links
     if sampler == "probes":
+        if options.wants_variances and basis_size(dim) > _PROBES:
+            return _VARIANCE_PROBES
         if links is None:
             return _PROBES
         # A link is measured well if one of its ends has room for all its links as partners. Most should be.

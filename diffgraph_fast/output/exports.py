@@ -11,7 +11,6 @@ from ..answers.edges import WEIGHT_FIELDS, Edge
 from ..answers.nodes import Node
 from ..comparison import Difference
 from ..engine.views import pairs_of, values_at
-from ..estimator import DiffusionGraph
 from ..helpers.text import column_names, visible
 from .findings import Findings
 
@@ -33,10 +32,10 @@ def _cell(value: object) -> object:
     return f"'{text}" if text.lstrip().startswith(_FORMULA_MARKS) else text
 
 
-def write_edges(graph: DiffusionGraph, path: Path, stability: Sequence[float] | None = None) -> None:
+def write_edges(edges: Sequence[Edge], path: Path, stability: Sequence[float] | None = None) -> None:
     """A CSV file with the attributes of `Edge`, by falling score."""
     headings = [*Edge._fields, *WEIGHT_FIELDS]
-    rows = [[getattr(edge, name) for name in headings] for edge in graph.edges_]
+    rows = [[getattr(edge, name) for name in headings] for edge in edges]
     if stability is not None:
         headings, rows = (
             [*headings, "stability"],
@@ -47,7 +46,7 @@ def write_edges(graph: DiffusionGraph, path: Path, stability: Sequence[float] | 
 
 def write_tables(findings: Findings, folder: Path) -> None:
     graph, names = findings.graph, column_names(findings.graph)
-    write_edges(graph, folder / "edges.csv", findings.edge_stability())
+    write_edges(graph.edges_, folder / "edges.csv", findings.edge_stability())
     _write_csv(folder / "nodes.csv", Node._fields, findings.nodes)
     if len(untested := pairs_of(graph.untested_)):
         _write_csv(folder / "untested.csv", ("source", "target"), ((names[i], names[j]) for i, j in untested))

@@ -21,6 +21,7 @@ _USUAL_NAMES = {
     "levels.png",
     "model.safetensors",
     "nodes.csv",
+    "posterior.png",
     "report.html",
     "samples.png",
     "scores.png",

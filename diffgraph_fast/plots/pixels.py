@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array, issparse
 
 from ..helpers.checks import check_integer
 from .figures import axes_or_new, file_figure
@@ -29,8 +30,9 @@ _ZOOM = 3
 
 def edges_by_direction(adjacency: ArrayLike, shape: Sequence[int]) -> dict[str, NDArray[np.intp]]:
     """For each direction, (edges, 2, 2): both ends' row and column. Channels are merged."""
-    linked = _by_pixel("adjacency", adjacency, shape).any(axis=(0, 2))
-    ends = np.stack(np.divmod(np.argwhere(np.triu(linked | linked.T, 1)), shape[-1]), axis=2)
+    matrix, pixels = _checked("adjacency", adjacency, shape), shape[-2] * shape[-1]
+    pairs = np.unique(np.sort(np.column_stack(matrix.nonzero()) % pixels, axis=1), axis=0)
+    ends = np.stack(np.divmod(pairs[pairs[:, 0] < pairs[:, 1]], shape[-1]), axis=2)
     steps = ends[:, 1] - ends[:, 0]
     groups = {name: ends[(steps == step).all(axis=1)] for step, name in _DIRECTIONS.items()}
     return groups | {DISTANT: ends[(np.abs(steps) > 1).any(axis=1)]}
@@ -41,7 +43,7 @@ def plot_pixel_graph(adjacency: ArrayLike, shape: Sequence[int], *, ax: Axes | N
 
     Parameters
     ----------
-    adjacency : bool array of shape (D, D)
+    adjacency : bool array of shape (D, D), which may be sparse
     shape : (H, W) or (C, H, W)
         Two pixels are joined if any of their channels are.
     ax : matplotlib Axes, optional
@@ -84,12 +86,15 @@ def plot_pixel_scores(
     -------
     matplotlib Axes
     """
-    blocks, (height, width) = _by_pixel("scores", scores, shape), shape[-2:]
+    matrix, (height, width) = _checked("scores", scores, shape), shape[-2:]
     if np.shape(pixel) != (2,):
         raise ValueError(f"pixel must be (row, column), not {pixel!r}")
     row = check_integer("the pixel's row", pixel[0], 0, height - 1)
     column = check_integer("the pixel's column", pixel[1], 0, width - 1)
-    values = np.ma.masked_array(blocks[:, row * width + column].max(axis=(0, 1)).reshape(height, width))
+    own = matrix[np.arange(row * width + column, matrix.shape[0], height * width)]
+    values = np.ma.masked_array(
+        (own.toarray() if issparse(own) else own).reshape(-1, height, width).max(axis=0)
+    )
     values[row, column] = np.ma.masked
     ax = _grid_axes(ax, shape)
     image = ax.imshow(values, cmap="Blues", extent=(0.5, width + 0.5, height + 0.5, 0.5))
@@ -99,7 +104,7 @@ def plot_pixel_scores(
     return ax
 
 
-def graph_figure(adjacency: NDArray, scores: NDArray, shape: Sequence[int], pixel: tuple[int, int]) -> Figure:
+def graph_figure(adjacency: Any, scores: Any, shape: Sequence[int], pixel: tuple[int, int]) -> Figure:
     """The paper's figure: the graph, and the scores around one pixel with their values."""
     figure = file_figure((11, 5.4))
     left, right = figure.subplots(1, 2)
@@ -137,16 +142,17 @@ def samples_figure(real: NDArray, drawn: NDArray) -> Figure:
     return figure
 
 
-def _by_pixel(name: str, matrix: ArrayLike, shape: Sequence[int]) -> NDArray:
-    """(D, D) as (C, pixels, C, pixels)."""
+def _checked(name: str, matrix: Any, shape: Sequence[int]) -> Any:
+    """A (D, D) array, which may be sparse."""
     if np.ndim(shape) != 1 or len(shape) < 2:
         raise ValueError(f"shape must be (H, W) or (C, H, W), not {shape!r}")
-    array, dim = np.asarray(matrix), math.prod(check_integer("a length in shape", n, 1) for n in shape)
+    array = csr_array(matrix) if issparse(matrix) else np.asarray(matrix)
+    dim = math.prod(check_integer("a length in shape", n, 1) for n in shape)
     if array.shape != (dim, dim):
         raise ValueError(
             f"{name} must be ({dim}, {dim}) for images of shape {tuple(shape)}, not {array.shape}"
         )
-    return array.reshape(2 * (math.prod(shape[:-2]), shape[-2] * shape[-1]))
+    return array
 
 
 def _grid_axes(ax: Axes | None, shape: Sequence[int]) -> Axes:

@@ -1,7 +1,7 @@
 """The stages of a fit: prepare the rows, train a score model, sample its Hessian, and test the pairs."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -62,6 +62,13 @@ def fit_graph(rows: Rows, recipe: Recipe) -> Result:
             verdicts = verdicts_on(
                 prepared.scores, stats, model.interactions, model.fits_interactions, progress
             )
+    return result_of(prepared, imputed, model, stats, verdicts)
+
+
+def result_of(
+    prepared: Prepared, imputed: Tensor, model: Any, stats: Stats, verdicts: Verdicts | None
+) -> Result:
+    """`stats` and `verdicts` are by coordinate."""
     by_node = PairView(widened(stats, prepared.node_of, prepared.varies))
     return Result(
         prepared=prepared.reduced(imputed),

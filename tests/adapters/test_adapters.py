@@ -221,7 +221,7 @@ def test_schedulers_of_other_processes_are_refused(kind, config):
         (lambda: dg.from_denoiser("weights.pt"), TypeError, "must be callable"),
         (lambda: dg.from_denoiser(denoiser, noise=[80, 1, 0]), ValueError, "rising"),
         (lambda: dg.from_denoiser(denoiser, noise=[0.1, math.nan]), ValueError, "rising"),
-        (lambda: dg.from_score(denoiser, "subvp"), ValueError, "process must be"),
+        (lambda: dg.from_score(denoiser, "edm"), ValueError, "process must be"),
         (lambda: dg.from_score(denoiser, "ou", bounds=(1, 2)), ValueError, "no bounds"),
         (lambda: dg.from_score(denoiser, "vp", bounds=(20, 0.1)), ValueError, "the lower first"),
         (lambda: dg.from_score(denoiser, "ve", noise=[0.001, 1]), ValueError, "covers only"),

@@ -10,7 +10,14 @@ from diffgraph_fast.kernels.registry import BACKENDS
 from diffgraph_fast.output.folder import _USUAL_NAMES, MANIFEST
 
 X = dg.datasets.gaussian_pairs(200, 4)[0]
-ON_REQUEST = {"samples.png", "differences.csv", "edge_values.csv", "stability.csv", "untested.csv"}
+ON_REQUEST = {
+    "posterior.png",
+    "samples.png",
+    "differences.csv",
+    "edge_values.csv",
+    "stability.csv",
+    "untested.csv",
+}
 
 
 @pytest.fixture(autouse=True)

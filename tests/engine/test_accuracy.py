@@ -41,8 +41,8 @@ def test_midpoint_beats_the_papers_recipe_at_every_level_with_fifty_times_fewer_
     for level in range(1, 31):
         points = ours.noisy_rows(2, level, seed=100 + level)
         exact = off_diagonal(ours.hessian(points, level))
-        default = dg.hessian_at(ours, points, level, sampler="midpoint")
-        recipe = dg.hessian_at(papers, points, level, sampler="ddpm", variance_reduction=False)
+        default = dg.hessian_at(ours, points, level, sampler="midpoint", check=False)
+        recipe = dg.hessian_at(papers, points, level, sampler="ddpm", variance_reduction=False, check=False)
         assert relative_error(off_diagonal(default), exact) < relative_error(off_diagonal(recipe), exact)
     assert papers.calls >= 50 * ours.calls
 

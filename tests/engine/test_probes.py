@@ -16,7 +16,7 @@ from benchmarks.exact_models import (
     plane_covariance,
     unstructured_covariance,
 )
-from diffgraph_fast.engine.estimators.directions import Directions
+from diffgraph_fast.engine.directions import Directions
 from diffgraph_fast.engine.job import Job
 from diffgraph_fast.engine.settings import Options
 from tests.exact import (
@@ -59,7 +59,9 @@ def test_all_the_directions_together_are_orthogonal_and_sum_to_zero(dim, seed):
 def test_few_variables_get_the_exact_answer_at_its_cost(dim, level):
     model = two_gaussians(dim, dim**-0.5)
     points = model.noisy_rows(16, level)
-    assert relative_error(dg.hessian_at(model, points, level), model.hessian(points, level)) < 3e-3
+    assert (
+        relative_error(dg.hessian_at(model, points, level, check=False), model.hessian(points, level)) < 3e-3
+    )
     assert model.calls / 16 < min(2 * dim + 10, 116)
 
 

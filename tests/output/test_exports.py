@@ -8,7 +8,7 @@ from tests.fitted import NAMES, findings, fitted
 
 
 def read_edges(graph, path):
-    write_edges(graph, path)
+    write_edges(graph.edges_, path)
     with path.open(encoding="utf-8", newline="") as file:
         return list(csv.reader(file))
 

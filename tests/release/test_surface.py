@@ -55,7 +55,8 @@ def test_flags(release):
     released, current = RELEASES[release], surface.flags()
     for name, flag in released.items():
         if not name.startswith("dg"):
-            assert set(flag["choices"]) <= set(current[name]["choices"]), name
+            # A flag with no choices takes any value.
+            assert set(flag["choices"]) <= set(current[name]["choices"] or flag["choices"]), name
             assert current[name] | {"choices": flag["choices"]} == flag, name
     commands = {name.rpartition(" ")[0] for name in released}
     for name in current.keys() - released.keys():

@@ -9,6 +9,7 @@ from ...helpers.trouble import Note
 from ..estimators import estimator_for
 from ..plan import score_coefficients
 from ..settings import Settings
+from ..unwrap import reachable_modules
 from .denoising import Trial
 
 # Steps, relative to the rows' size, that span the rounding of bfloat16 to that of float32.
@@ -78,12 +79,14 @@ class Arithmetic:
                 )
             ]
         if self.depends_on_batch:
-            return [
-                Note(
-                    "the model's output for a row depends on the rest of its batch",
-                    "call eval() on its modules, so that batch norm uses its running statistics",
-                )
-            ]
+            modules = reachable_modules(self._trial.caller.model)
+            advice = (
+                "its batch norm needs running statistics, and eval mode"
+                if any("BatchNorm" in type(module).__name__ for module in modules)
+                else "every row must be its own input, so a wrapper that splits the batch, as guidance often "
+                "does, must double the batch itself"
+            )
+            return [Note("the model's output for a row depends on the rest of its batch", advice)]
         spoilt = [
             level for level in sorted(settings.levels) if self.rounding_error(level, settings) > _HARMFUL
         ]

@@ -11,7 +11,7 @@ from ...adapters.velocity import Velocity
 from ...helpers.trouble import Note
 from ...schedule import Schedule
 from ..plan import PREDICTIONS
-from .denoising import VELOCITIES, Fit, Trial
+from .denoising import VELOCITIES, Fit, Trial, level_at
 
 # Here conventions differ most, and sigma / mu is still one that most models are trained on.
 _TELLING_NOISE = 1.5
@@ -53,10 +53,6 @@ def _usual_schedules() -> dict[str, Schedule]:
     }
 
 
-def _level_at(schedule: Schedule, noise: float, limit: int) -> int:
-    return min(int(np.abs(np.log(schedule.variance / noise**2)).argmin()), limit - 1)
-
-
 class Diagnosis:
     """`used` are levels at which the model must be sound. One higher level tells conventions apart."""
 
@@ -67,11 +63,10 @@ class Diagnosis:
             trial.fits(caller.schedule, level, [caller.prediction])[caller.prediction] for level in used
         ]
         self._fails_where_used = not all(fit.is_sound for fit in self.fits)
-        high = self._fits(
-            caller.schedule,
-            [_level_at(caller.schedule, _TELLING_NOISE, len(caller.schedule))],
-            [caller.prediction],
-        )
+        # Noisy points are often few, and a higher level makes up for that.
+        noises = _TRYING_NOISES[1:] if trial.own_level is not None else (_TELLING_NOISE,)
+        higher = sorted({max(level_at(caller.schedule, noise), *used) for noise in noises})
+        high = self._fits(caller.schedule, higher, [caller.prediction])
         if self._fails_where_used or not all(fit.is_sound for fit in high.get(caller.prediction, [])):
             sound = [
                 (misfit + _EACH_CHANGE * self._changes(other), other)
@@ -97,8 +92,10 @@ class Diagnosis:
         limit = min(len(schedule), len(self.given.schedule))
         levels = sorted(
             {min(level, limit - 1) for level in self._used}
-            | {_level_at(schedule, noise, limit) for noise in _TRYING_NOISES}
+            | {min(level_at(schedule, noise), limit - 1) for noise in _TRYING_NOISES}
         )
+        if self._trial.own_level is not None:
+            levels = [level for level in levels if level > self._trial.own_level]
         for reading, fits in self._fits(schedule, levels, readings, *scaling).items():
             yield max(fit.misfit for fit in fits), reading
 
@@ -108,7 +105,7 @@ class Diagnosis:
             (misfit, given._replace(prediction=reading))
             for misfit, reading in self._worst(given.schedule, readings)
         ]
-        if self._fails_where_used:
+        if self._fails_where_used and self._trial.own_level is None:
             clean = self._trial.clean
             mean, spread = float(clean.mean()), float(clean.std()) or 1.0
             for code, scaling in (
@@ -129,7 +126,8 @@ class Diagnosis:
 
     def note(self) -> Note | None:
         best, given = self.best, self.given
-        if best is given and not self._fails_where_used:
+        # Noisy points may be any points of interest, so a poor fit to them is by itself no sign of a fault.
+        if best is given and not (self._fails_where_used and self._trial.own_level is None):
             return None
         if best.scaling:
             return Note(

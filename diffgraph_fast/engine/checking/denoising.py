@@ -4,8 +4,10 @@ The true noise predictor leaves an error that no function of the noisy row can p
 output, or mixing in the row or the anchors' mean, cannot lower its loss. What that would gain is the misfit.
 """
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +18,8 @@ from ..plan import score_coefficients
 
 # A trained model's own imperfection, and what a chi-square of three degrees of freedom seldom passes.
 _IMPERFECTION, _CHANCE = 0.04, 22.0
+# At their own level, noisy anchors get this share of its noise, so that the rows differ and are not zero.
+_JITTER = 0.3
 # Readings that `hessian_stats` lacks, by the sign of the noise in them.
 VELOCITIES = {"velocity from the data": 1, "velocity to the data": -1}
 
@@ -31,11 +35,20 @@ class Fit(NamedTuple):
         return self.misfit <= 1
 
 
-class Trial:
-    """Noised anchors, in pairs with opposite noise, which cancels most of the loss's sampling error."""
+def level_at(schedule: Schedule, noise: float) -> int:
+    """The level whose ``sigma / mu`` is nearest to `noise`."""
+    return int(np.abs(np.log(schedule.variance / noise**2)).argmin())
 
-    def __init__(self, caller: Caller, anchors: Tensor, rows: int, batch: int) -> None:
-        self.caller, self.tile = caller, Tile(1, batch)
+
+class Trial:
+    """Noised anchors, in pairs with opposite noise, which cancels most of the loss's sampling error.
+
+    If the anchors are already noisy, at `own_level`, they get only the further noise that takes them to a
+    level. The score there predicts that noise just as it does the whole.
+    """
+
+    def __init__(self, caller: Caller, anchors: Tensor, rows: int, batch: int, own_level: int | None) -> None:
+        self.caller, self.tile, self.own_level = caller, Tile(1, batch), own_level
         pairs = max(rows // 2, 1)
         self.count = min(len(anchors), pairs)
         self.which = (
@@ -62,11 +75,29 @@ class Trial:
 
         return shrinking(self, in_batches)
 
+    def _added(self, schedule: Schedule, level: int) -> tuple[float, float]:
+        """The factors of an anchor and of its noise."""
+        mu, own = float(schedule.mu[level]), self.own_level
+        if own is None:
+            return mu, float(schedule.sigma[level])
+        if level == own:
+            return 1.0, _JITTER * float(schedule.sigma[level])
+        return mu / float(schedule.mu[own]), mu * math.sqrt(schedule.variance[level] - schedule.variance[own])
+
     def noised(self, schedule: Schedule, level: int, scale: float = 1.0, shift: float = 0.0) -> Tensor:
-        return (
-            float(schedule.mu[level]) * (scale * self.clean + shift)
-            + float(schedule.sigma[level]) * self.noise
-        )
+        kept, added = self._added(schedule, level)
+        return kept * (scale * self.clean + shift) + added * self.noise
+
+    def losses(self, schedule: Schedule, noise: float) -> Tensor:
+        """Each pair's loss at ``sigma / mu = noise``. Every schedule gets the same noisy rows."""
+        level, own, given = level_at(schedule, noise), self.own_level, self.caller.schedule
+        mu, sigma, clean = float(schedule.mu[level]), float(schedule.sigma[level]), self.clean
+        if own is not None:
+            noise, clean = math.sqrt(noise**2 - given.variance[own]), clean / float(given.mu[own])
+        x = mu * (clean + noise * self.noise)
+        p, q = score_coefficients(self.caller.prediction, mu, sigma)
+        errors = self.noise + mu * noise * (p * x + q * self.outputs(x, level))
+        return errors.square().mean(dim=1).view(2, -1).mean(dim=0)
 
     def fits(
         self, schedule: Schedule, level: int, readings: list[str], scale: float = 1.0, shift: float = 0.0
@@ -75,8 +106,9 @@ class Trial:
         mu, sigma = float(schedule.mu[level]), float(schedule.sigma[level])
         x = self.noised(schedule, level, scale, shift)
         output, x = self.outputs(x, level), x.double()
-        signal = (mu * scale) ** 2 * self._variances
-        baseline = float((signal / (signal + sigma**2)).mean())
+        kept, added = self._added(schedule, level)
+        signal = (kept * scale) ** 2 * self._variances
+        baseline = float((signal / (signal + added**2)).mean())
         # An anchor's share of the error is at most a quarter of the noise's, and each pair has its own noise.
         allowed = _IMPERFECTION + _CHANCE * (0.25 / self.count + 2 / len(x)) / x.shape[1]
         fits = {}
@@ -86,7 +118,7 @@ class Trial:
             else:
                 p, q = score_coefficients(reading, mu, sigma)
                 predicted = -sigma * (p * x + q * output)
-            error = (self.noise - predicted).flatten()
+            error = (self.noise - predicted * (added / sigma)).flatten()
             known = torch.stack([predicted, x, scale * self._others.double() + shift]).flatten(1)
             known = known / (known.norm(dim=1, keepdim=True) + 1e-300)
             gram, along = (known @ known.T).cpu(), (known @ error).cpu()

@@ -98,6 +98,7 @@ def check_model(
     with caller.evaluating():
         trial = trial_for(caller, rows, max(_BATCH_CELLS // rows.shape[1], 4), _EFFORT)
         arithmetic, diagnosis, notes = findings(trial, shown, settings)
+        assert diagnosis is not None
         fused = fuse(caller, kernels, rows, shown)
     return ModelReport(
         problems=tuple(map(str, notes)),

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...helpers.trouble import Note
 from ...kernels.interface import Backend, Finish
 from ..caller import Caller
+from ..diagonal import Diagonal
 from ..memory import Footprint, Tile, in_blocks, spare_bytes
 from ..meter import Meter
 from ..settings import Settings
@@ -25,6 +26,7 @@ class Task(NamedTuple):
     links: Tensor | None  # as in `Options`
     result_bytes: int
     folding: bool  # whether the Hessians go into statistics over the anchors
+    wants_variances: bool  # as in `Options`
     memory_limit: int | None
     workers: Alone
     meter: Meter
@@ -65,6 +67,11 @@ class Estimator(ABC):
     @abstractmethod
     def finish(self, anchors: slice) -> Finish:
         """The Hessians of at most a tile of anchors. It may be called again if memory runs out."""
+
+    def diagonal(self, anchors: slice) -> Diagonal:
+        """As `finish`, when only the posterior variance is wanted."""
+        (level,) = self.task.settings.levels
+        return Diagonal.of(self.finish(anchors), float(self.task.caller.schedule.sigma[level]))
 
     @staticmethod
     def rounding_error(caller: Caller, settings: Settings, level: int, rounding: float) -> float:

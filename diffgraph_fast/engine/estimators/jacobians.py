@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ...kernels.interface import Backend, Finish
+from ..directions import SPARE_COLUMNS
 from ..partners.pilot import Fit, Structure
 from ..partners.regression import Sample, entries_at
-from .directions import SPARE_COLUMNS, basis_size
 
 # A trained network's entries (i, j) and (j, i) differ in truth, with a variance near their square, but at
 # most this many times that of the better row's error: a row that its partners explain well is symmetric.
@@ -48,7 +48,7 @@ class Listed(NamedTuple):
 class Jacobians:
     """The sums of some anchors' probes. Without a `structure`, all the directions must be added.
 
-    `design` is (A, D + SPARE_COLUMNS, K) and `responses` (A, D, K).
+    `design` is (A, D + SPARE_COLUMNS, K) and `responses` (A, D, K). There are `size` directions in all.
     """
 
     def __init__(
@@ -58,10 +58,12 @@ class Jacobians:
         listed: Listed | None,
         design: Tensor,
         responses: Tensor,
+        size: int,
     ) -> None:
-        self._backend = backend
+        self._backend, self._size = backend, size
         self._pairs = None if listed is None else listed.pairs
-        self._both, self._slots = (None, None) if listed is None else (listed.both, listed.slots)
+        self._both = None if listed is None else listed.both
+        self._slots = None if listed is None else listed.slots
         self._dim, self.count = responses.shape[1:]
         own = design[:, : self._dim]
         self._centres = own.mean(dim=2, keepdim=True), responses.mean(dim=2, keepdim=True)
@@ -91,7 +93,7 @@ class Jacobians:
         That lowers the error of one Hessian. Statistics need the residuals whole, so that their errors
         average out, and the floor is for those.
         """
-        count, size, fit = self.count, basis_size(self._dim), self._fit
+        count, size, fit = self.count, self._size, self._fit
         gains = 1 / (count - self._freedom * (1 - count / size))
         spare_squares = (self._spare_sums.square().mean(dim=2) * gains.square()).double() + 1e-100
         if count == size:

@@ -13,7 +13,8 @@ from .search import most_partners, next_partners
 
 # Each round's regression takes out the partners that hid weaker ones, and sharpens the factors.
 _ROUNDS, _FACTOR_ROUNDS = 3, 2
-_PILOT_CELLS, _FEWEST_ANCHORS, _MOST_ANCHORS = 2**23, 4, 16
+# A pilot holds about the first number of cells, and up to the second in order to have the fewest anchors.
+_PILOT_CELLS, _MOST_CELLS, _FEWEST_ANCHORS, _MOST_ANCHORS = 2**23, 2**25, 4, 16
 # What the search holds for each number in its sample.
 PILOT_BYTES_PER_CELL = 32
 # Screening all pairs costs D^2. Beyond this size, listed pairs are the only candidates.
@@ -21,7 +22,8 @@ _MOST_SCREENED = 4096
 
 
 def pilot_size(count: int, dim: int, draws: int) -> int:
-    return min(max(_PILOT_CELLS // (dim * draws), _FEWEST_ANCHORS), _MOST_ANCHORS, count)
+    fewest = min(_FEWEST_ANCHORS, max(_MOST_CELLS // (dim * draws), 1))
+    return min(max(_PILOT_CELLS // (dim * draws), fewest), _MOST_ANCHORS, count)
 
 
 def candidates_among(pairs: Tensor | None, dim: int) -> Tensor | None:

@@ -11,7 +11,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...kernels.philox import philox
+from ..kernels.philox import philox
+from .colouring import Layout
 
 SPARE_COLUMNS = 2
 # Step numbers whose noise no trajectory uses.
@@ -37,16 +38,19 @@ def _random_words(
 
 
 class Directions:
-    """Those of one level, for `count` anchors."""
+    """Those of one level, for `count` anchors. A `layout` replaces the random order of rows and columns."""
 
-    def __init__(self, seed: int, level: int, count: int, dim: int, device: torch.device) -> None:
-        self.size = size = basis_size(dim)
-        self._frequencies = _random_words(seed, level, _ORDER_STEP, slice(0, 1), size, device)[0].argsort(
-            stable=True
-        )
-        words = _random_words(seed, level, _COLUMN_STEP, slice(0, count), size - 1, device)
+    def __init__(
+        self, seed: int, level: int, count: int, dim: int, device: torch.device, layout: Layout | None = None
+    ) -> None:
+        words = _random_words(seed, level, _COLUMN_STEP, slice(0, count), dim + SPARE_COLUMNS, device)
+        if layout is None:
+            order = _random_words(seed, level, _ORDER_STEP, slice(0, 1), basis_size(dim), device)[0]
+            layout = Layout(words.argsort(dim=1, stable=True) + 1, order.argsort(stable=True))
+        self._frequencies = layout.frequencies.to(device)
+        self.size = size = len(self._frequencies)
         # A column of the second half of the table is one of the first, negated.
-        self._columns = (words.argsort(dim=1, stable=True) + 1 + size * (words & 1)).int()
+        self._columns = (layout.columns.to(device) + size * (words & 1)).int()
         angles = torch.arange(size, dtype=torch.float64, device=device) * (2 * math.pi / size)
         self._values = (angles.cos() + angles.sin()).float()
         self._table: tuple[slice, Tensor] | None = None
