@@ -109,7 +109,7 @@ def compared(model, points, level, hessians) -> str:
 
 def large_image(count: int = 4) -> None:
     torus, start = Torus(256, _SEED, shuffled=False), time.perf_counter()
-    points = noised(torus.rows(3 * count, _SEED), 15).view(count, 3, 256, 256)
+    points = noised(torus.rows(3 * count, _SEED), 15, seed=_SEED).view(count, 3, 256, 256)
     found = dg.posterior(
         lambda x, t: torus(x.view(-1, torus.dim), t).view_as(x), points, 15, components=10, seed=_SEED
     )

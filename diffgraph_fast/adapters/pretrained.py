@@ -1,5 +1,6 @@
 """Loads a diffusers pipeline from a folder or the Hugging Face hub. No code from there is run."""
 
+import warnings
 from typing import Any, NamedTuple
 
 from torch import nn
@@ -18,6 +19,13 @@ def load_pretrained(name: str) -> Pretrained:
     """It builds only diffusers' own `UNet2DModel` and schedulers, and reads only safetensors."""
     diffusers = require("diffusers", "diffusers", "a pretrained model")
     diffusers.logging.set_verbosity_error()
+    with warnings.catch_warnings():
+        # The hub's client warns of the arguments that diffusers passes to it.
+        warnings.filterwarnings("ignore", module="huggingface_hub")
+        return _loaded(diffusers, name)
+
+
+def _loaded(diffusers: Any, name: str) -> Pretrained:
     try:
         index = diffusers.DiffusionPipeline.load_config(name)
     except Exception as error:  # the hub's client has many types of error

@@ -18,6 +18,8 @@ from .separators import Pair
 _PARTNERS = 6
 # The level of a screen, and the partners that chance may give a column of a wide table.
 _LEVEL, _CHANCE_PARTNERS = 0.05, 0.3
+# A column with this many neighbours is well connected, and gets this many partners among others like it.
+_WELL_CONNECTED, _FEW_PARTNERS = 3, 2
 
 
 class Screen:
@@ -69,3 +71,22 @@ class Screen:
             functions, self._sizes, self._level**2, _PARTNERS, everything, self._pairs[:0]
         )
         return list(map(tuple, pairs.tolist()))
+
+    def among_well_connected(self, degrees: list[int], edges: list[Pair]) -> list[Pair]:
+        """Strong marginal pairs among columns with several neighbours, whose residuals can hide an edge."""
+        counts = self._pairs.new_tensor(degrees)
+        chosen = counts.argsort(descending=True, stable=True)[
+            : min(int((counts >= _WELL_CONNECTED).sum()), len(counts) // 3)
+        ]
+        places = torch.full_like(counts, -1).index_copy_(0, chosen, torch.arange(len(chosen), device="cpu"))
+        excluded = places[self._pairs.new_tensor(edges).view(-1, 2)]
+        functions = self._basis.functions[chosen, : self._sizes[-1]]
+        pairs, _ = strongest_partners(
+            functions,
+            self._sizes,
+            self._level,
+            _FEW_PARTNERS,
+            chosen >= 0,
+            excluded[(excluded >= 0).all(dim=1)],
+        )
+        return list(map(tuple, chosen[pairs].sort(dim=1).values.tolist()))

@@ -218,7 +218,10 @@ class _Search:
             self.screen.residuals(self.own_neighbours()), self.basis.free_share
         ):
             return False
-        self.settle(sorted(set(pairs) - set(self.edges())), cut, adding=True)
+        edges = self.edges()
+        if self.confounders is None:
+            pairs += self.screen.among_well_connected([len(others) for others in self.neighbours], edges)
+        self.settle(sorted(set(pairs) - set(edges)), cut, adding=True)
         self.gather_spokes(cut)
         self.settle(self.edges(), cut, adding=False)
         return True

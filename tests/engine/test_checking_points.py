@@ -53,6 +53,13 @@ def test_a_sound_model_raises_no_alarm(model, count, level):
         assert dg.hessian_at(model, points, level, sampler="autograd").isfinite().all()
 
 
+@pytest.mark.parametrize("seed", [0, 1, 42])
+def test_points_drawn_with_a_usual_seed_raise_no_alarm(seed):
+    points = torch.randn(8, 1000, generator=torch.Generator().manual_seed(seed))
+    for call in (dg.posterior, lambda *arguments: dg.hessian_stats(*arguments[:2], levels=[20])):
+        assert call(lambda x, t: SIGMA[t, None] * x, points, 20).sampler == "probes"
+
+
 def song_score(process, covariance):
     """The exact score of a Gaussian, with mu and sigma from Song and others (2021), equations 29 and 30."""
 

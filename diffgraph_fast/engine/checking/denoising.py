@@ -20,6 +20,8 @@ from ..plan import score_coefficients
 _IMPERFECTION, _CHANCE = 0.04, 22.0
 # At their own level, noisy anchors get this share of its noise, so that the rows differ and are not zero.
 _JITTER = 0.3
+# No ordinary seed, or anchors that a user drew with it would be the trial's own noise.
+_SEED = 0x9E3779B9
 # Readings that `hessian_stats` lacks, by the sign of the noise in them.
 VELOCITIES = {"velocity from the data": 1, "velocity to the data": -1}
 
@@ -58,7 +60,7 @@ class Trial:
         )
         self.clean = anchors[self.which]
         noise = torch.randn(
-            pairs, anchors.shape[1], generator=torch.Generator().manual_seed(0), device="cpu"
+            pairs, anchors.shape[1], generator=torch.Generator().manual_seed(_SEED), device="cpu"
         ).to(anchors)
         self.noise = torch.cat([noise, -noise])
         self._others = (anchors.sum(dim=0) - self.clean) / max(len(anchors) - 1, 1)

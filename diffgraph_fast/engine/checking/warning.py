@@ -13,7 +13,7 @@ from .processes import process_note
 # Wide rows hold more evidence each, so fewer of them are needed.
 _CELLS, _FEWEST_ROWS, _MOST_ROWS = 2**13, 16, 512
 # A job on a few noisy points is small, so its check is kept small too.
-_ROWS_PER_POINT = 16
+_ROWS_PER_POINT = 64
 # Noisy points are judged at this many times their own noise, where it matters little if they had less.
 _FURTHER_NOISE, _LEAST_JUDGED_NOISE = 3.0, 0.5
 
