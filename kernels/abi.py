@@ -1,11 +1,13 @@
 """The structs of ``csrc/shared/api.h`` for ctypes, and loading of the native libraries."""
 
 import ctypes
+import math
 import sys
 from ctypes import Structure, c_double, c_float, c_int32, c_int64, c_uint32, c_uint64, c_void_p
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from . import interface
@@ -56,33 +58,61 @@ class Program(Structure):
     _fields_ = _fields((ctypes.POINTER(Op), "ops"), (c_int32, "n_ops rows"))
 
 
-def address(tensor: Tensor | None) -> c_void_p:
-    """The address of a contiguous tensor's data, or null."""
+def address(tensor: Tensor | None, dtype: torch.dtype, *shape: int) -> c_void_p:
+    """The address of a tensor's data, or null. Native code trusts it, so every pointer is checked here.
+
+    It must be contiguous and of this type, with as many elements as `shape` has, if that is given.
+    """
     if tensor is None:
         return c_void_p()
+    if tensor.dtype != dtype or tensor.layout != torch.strided:
+        raise TypeError(f"a native kernel needs dense {dtype} here, not {tensor.layout} {tensor.dtype}")
     if not tensor.is_contiguous():
         raise ValueError(f"a native kernel needs contiguous memory, not strides {tensor.stride()}")
+    if shape and tensor.numel() != math.prod(shape):
+        raise ValueError(f"a native kernel needs the shape {shape} here, not {tuple(tensor.shape)}")
     return c_void_p(tensor.data_ptr())
 
 
 def chunk_of(x: Tensor, control: Tensor | None) -> Chunk:
-    return Chunk(address(x), address(control), *x.shape)
+    return Chunk(address(x, torch.float32), address(control, torch.float32, *x.shape), *x.shape)
 
 
 def moments_of(moments: interface.Moments) -> Moments:
-    arrays = map(address, (moments.mean, moments.xx, moments.ll, moments.xl, moments.gap, moments.pairs))
     anchors, _, dim = moments.mean.shape
     n_pairs = 0 if moments.pairs is None else len(moments.pairs)
-    return Moments(*arrays, anchors, dim, n_pairs, moments.count, _CONTROLS[moments.control])
+    entries, control = (anchors, n_pairs or dim * dim), moments.control
+    # The arrays that this control does not use are empty.
+    sums = (
+        moments.xx,
+        moments.ll if control != "none" else None,
+        moments.xl if control == "regression" else None,
+    )
+    return Moments(
+        address(moments.mean, torch.float64),
+        *(address(each, torch.float64, *entries) for each in sums),
+        address(moments.gap if control == "diagonal" else None, torch.float64, anchors, dim),
+        address(moments.pairs, torch.int32, n_pairs, 2),
+        anchors,
+        dim,
+        n_pairs,
+        moments.count,
+        _CONTROLS[moments.control],
+    )
 
 
 def finish_of(finish: interface.Finish) -> Finish:
-    arrays = map(address, (finish.xx, finish.terms))
-    return Finish(*arrays, *finish.xx.shape[:2], finish.scale, finish.own_share)
+    anchors, dim = finish.xx.shape[:2]
+    xx, terms = (
+        address(finish.xx, torch.float64, anchors, dim, dim),
+        address(finish.terms, torch.float64, anchors, 4, dim),
+    )
+    return Finish(xx, terms, anchors, dim, finish.scale, finish.own_share)
 
 
-def fold_of(fold: interface.Fold) -> Fold:
-    return Fold(*map(address, (fold.mean, fold.mean_abs, fold.m2_abs, fold.floor)), fold.count)
+def fold_of(fold: interface.Fold, dim: int) -> Fold:
+    arrays = (fold.mean, fold.mean_abs, fold.m2_abs, fold.floor)
+    return Fold(*(address(array, torch.float64, dim, dim) for array in arrays), fold.count)
 
 
 def library_path(name: str) -> Path:

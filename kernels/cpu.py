@@ -7,7 +7,7 @@ from ctypes import byref, c_int32, c_int64, c_void_p
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, float32, int32
 
 from . import abi
 from .interface import Backend, BackendUnavailableError, Finish, Fold, FusedModel, Moments, NoiseKey, Step
@@ -66,8 +66,8 @@ class CpuBackend(Backend):
         self.call(
             "dg_step",
             byref(chunk),
-            abi.address(output),
-            abi.address(weights),
+            abi.address(output, float32, *x.shape),
+            abi.address(weights, float32, len(x), x.shape[2]),
             byref(abi.Step(*(step.tolist() if isinstance(step, Tensor) else step))),
             byref(abi.NoiseKey(*key)),
         )
@@ -77,20 +77,30 @@ class CpuBackend(Backend):
         moments.count += x.shape[1]
 
     def fold(self, fold: Fold, finish: Finish) -> None:
-        self.call("dg_fold", byref(abi.finish_of(finish)), byref(abi.fold_of(fold)))
+        self.call("dg_fold", byref(abi.finish_of(finish)), byref(abi.fold_of(fold, finish.xx.shape[1])))
         fold.count += len(finish.xx)
 
     def regress(
         self, design: Tensor, responses: Tensor, partners: Tensor, priors: Tensor
     ) -> tuple[Tensor, Tensor]:
         slopes, residuals = design.new_empty(len(design), *partners.shape), torch.empty_like(responses)
-        arrays = map(abi.address, (design, responses, partners, priors, slopes, residuals))
+        slots = design.shape[1], partners.shape[1]
+        arrays = (
+            *(abi.address(rows, float32, *design.shape) for rows in (design, responses)),
+            abi.address(partners, int32, *slots),
+            abi.address(priors, float32, *slots),
+            *(abi.address(result, float32) for result in (slopes, residuals)),
+        )
         self.call("dg_regress", *arrays, *map(c_int64, (*design.shape, partners.shape[1])))
         return slopes, residuals
 
     def listed_products(self, left: Tensor, right: Tensor, pairs: Tensor) -> Tensor:
         out = left.new_empty(len(left), len(pairs))
-        arrays = map(abi.address, (left, right, pairs, out))
+        arrays = (
+            *(abi.address(rows, float32, *left.shape) for rows in (left, right)),
+            abi.address(pairs, int32, len(pairs), 2),
+            abi.address(out, float32),
+        )
         self.call("dg_listed_products", *arrays, *map(c_int64, (*left.shape, len(pairs))))
         return out
 
@@ -98,7 +108,8 @@ class CpuBackend(Backend):
         """``left @ right.mT`` for contiguous float32 arrays, (B, m, n) and (B, k, n)."""
         out = left.new_empty(*left.shape[:2], right.shape[1])
         sizes = map(c_int64, (*out.shape, left.shape[2]))
-        self.call("dg_row_products", abi.address(left), abi.address(right), abi.address(out), *sizes)
+        other = abi.address(right, float32, len(left), right.shape[1], left.shape[2])
+        self.call("dg_row_products", abi.address(left, float32), other, abi.address(out, float32), *sizes)
         return out
 
 
@@ -137,8 +148,8 @@ class _CpuModel(FusedModel):
         self._backend.call(
             "dg_trajectories",
             byref(abi.chunk_of(x, control)),
-            abi.address(points),
-            abi.address(weights),
+            abi.address(points, float32, len(x), x.shape[2]),
+            abi.address(weights, float32, len(steps), len(x), x.shape[2]),
             table,
             programs,
             c_int64(len(steps)),
@@ -161,14 +172,23 @@ class _CpuModel(FusedModel):
         for variant in range(variants):
             arrays = (weight,) if layer.arrays is None else layer.arrays(variant)
             self._held += [operands, arrays]
-            ops.append(abi.Op(*fields, operands[variant].ctypes.data, *map(abi.address, arrays)))
+            ops.append(
+                abi.Op(
+                    *fields,
+                    operands[variant].ctypes.data,
+                    *map(abi.address, arrays, (float32, float32, int32)),
+                )
+            )
         return ops
 
     def _packed(self, weight: Tensor) -> Tensor:
         """Programs share the matrices that are the same."""
         plain, packed = weight.contiguous(), weight.new_empty(weight.shape)
         self._backend.call(
-            "dg_pack_linear", abi.address(plain), *map(c_int64, plain.shape), abi.address(packed)
+            "dg_pack_linear",
+            abi.address(plain, float32),
+            *map(c_int64, plain.shape),
+            abi.address(packed, float32),
         )
         if (known := next((other for other in self._matrices if torch.equal(other, packed)), None)) is None:
             self._matrices.append(known := packed)

@@ -68,6 +68,12 @@ class _FoldJob(Structure):
     _fields_ = (("finish", abi.Finish), ("fold", abi.Fold), ("lanes", c_int32))
 
 
+def _factor_of(factor: Factor) -> _Factor:
+    anchors, _, dim = factor.rows.shape
+    means = (abi.address(mean, torch.float64, anchors, dim) for mean in (factor.mean, factor.delta))
+    return _Factor(abi.address(factor.rows, torch.float32), *means)
+
+
 class CudaBackend(TiledBackend):
     name = "cuda"
 
@@ -95,9 +101,13 @@ class CudaBackend(TiledBackend):
         key: NoiseKey,
         weights: Tensor | None,
     ) -> None:
-        job = _StepJob(abi.chunk_of(x, control), abi.NoiseKey(*key), weights=abi.address(weights))
+        job = _StepJob(
+            abi.chunk_of(x, control),
+            abi.NoiseKey(*key),
+            weights=abi.address(weights, torch.float32, len(x), x.shape[2]),
+        )
         if isinstance(step, Tensor):
-            job.step_on_device = abi.address(step)
+            job.step_on_device = abi.address(step, torch.float32)
         else:
             job.step = abi.Step(*step)
         if output is not None:
@@ -106,23 +116,36 @@ class CudaBackend(TiledBackend):
         self._launch("dg_cuda_step", job, x)
 
     def launch_sums(self, sums: Tensor, rows: Tensor, slices: Slices) -> None:
-        job = _SumsJob(_Slicing(*rows.shape, *slices), abi.address(rows), abi.address(sums))
+        job = _SumsJob(
+            _Slicing(*rows.shape, *slices), abi.address(rows, torch.float32), abi.address(sums, torch.float64)
+        )
         self._launch("dg_cuda_sums", job, sums)
 
     def launch_products(
         self, target: Tensor, left: Factor, right: Factor, part: Part, earlier: int, slices: Slices, tile: int
     ) -> None:
-        factors = (_Factor(*map(abi.address, factor)) for factor in (left, right))
+        factors = (_factor_of(factor) for factor in (left, right))
         slicing = _Slicing(*left.rows.shape, *slices)
-        job = _ProductsJob(slicing, *factors, abi.address(target), earlier, part, tile)
+        job = _ProductsJob(slicing, *factors, abi.address(target, torch.float64), earlier, part, tile)
         self._launch("dg_cuda_products", job, target)
 
     def launch_pairs(
         self, target: Tensor, factor: Factor, pairs: Tensor, earlier: int, slices: Slices
     ) -> None:
-        slicing, columns = _Slicing(*factor.rows.shape, *slices), _Factor(*map(abi.address, factor))
-        job = _PairsJob(slicing, columns, abi.address(pairs), abi.address(target), len(pairs), earlier)
+        slicing, columns = _Slicing(*factor.rows.shape, *slices), _factor_of(factor)
+        job = _PairsJob(
+            slicing,
+            columns,
+            abi.address(pairs, torch.int32),
+            abi.address(target, torch.float64),
+            len(pairs),
+            earlier,
+        )
         self._launch("dg_cuda_pairs", job, target)
 
     def launch_fold(self, fold: Fold, finish: Finish, lanes: int) -> None:
-        self._launch("dg_cuda_fold", _FoldJob(abi.finish_of(finish), abi.fold_of(fold), lanes), fold.mean)
+        self._launch(
+            "dg_cuda_fold",
+            _FoldJob(abi.finish_of(finish), abi.fold_of(fold, finish.xx.shape[1]), lanes),
+            fold.mean,
+        )

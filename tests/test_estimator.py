@@ -124,6 +124,16 @@ def test_a_fit_resumes_from_its_checkpoint(tmp_path):
     assert np.array_equal(first.scores_, second.scores_)
 
 
+def test_a_resumed_fit_does_not_fit_the_energy_or_impute_again(tmp_path, monkeypatch):
+    table = small_table().mask(np.random.default_rng(0).random((600, 4)) < 0.1)
+    first = quick(missing="use", checkpoint=tmp_path).fit(table)
+    (tmp_path / "level-9.safetensors").unlink()
+    monkeypatch.setattr("diffgraph_fast.training.fit._trained", None)
+    assert np.array_equal(first.scores_, quick(missing="use", checkpoint=tmp_path).fit(table).scores_)
+    with pytest.raises(ValueError, match="differs in its data"):
+        quick(missing="use", checkpoint=tmp_path).fit(table[1:])
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -19,14 +19,29 @@ DG_INLINE Float magnitude(Float x) { return Lanes::as_float(Lanes::as_bits(x) & 
 // Adding this rounds to an integer, and leaves that integer in the low bits.
 constexpr float kRounder = 12582912.0f;
 
-DG_INLINE Float exponential(Float x) {
-    x = lesser(larger(x, splat(-80.0f)), splat(80.0f));
-    const Float rounded = x * 1.4426950409f + kRounder;
+// exp(x) over the power of two that is in the low bits of `rounded`.
+DG_INLINE Float exponential_fraction(Float x, Float rounded) {
     const Float r = x - (rounded - kRounder) * 0.6931471806f;
     // Estrin's scheme: the chain of dependent operations, not their number, sets an activation's time.
     const Float q = r * r, high = (1.0f / 24 + r * (1.0f / 120)) + q * (1.0f / 720);
-    const Float series = ((1.0f + r) + q * (0.5f + r * (1.0f / 6))) + (q * q) * high;
-    return series * Lanes::as_float((Lanes::as_bits(rounded) + 127u) << 23);
+    return ((1.0f + r) + q * (0.5f + r * (1.0f / 6))) + (q * q) * high;
+}
+
+DG_INLINE Float power_of_two(Float rounded) { return Lanes::as_float((Lanes::as_bits(rounded) + 127u) << 23); }
+
+// Over all of float32. The power of two is applied in halves, so that it can overflow and underflow.
+DG_INLINE Float exponential(Float x) {
+    x = lesser(larger(x, splat(-105.0f)), splat(89.0f));
+    const Float rounded = x * 1.4426950409f + kRounder, half = x * 0.7213475204f + kRounder;
+    return exponential_fraction(x, rounded) * power_of_two(half) * power_of_two((rounded - half) + kRounder);
+}
+
+// The faster form for activations, which holds its argument within kBound.
+constexpr float kBound = 80.0f;
+DG_INLINE Float bounded_exponential(Float x) {
+    x = lesser(larger(x, splat(-kBound)), splat(kBound));
+    const Float rounded = x * 1.4426950409f + kRounder;
+    return exponential_fraction(x, rounded) * power_of_two(rounded);
 }
 
 // 2 atanh(s), for s up to a third.
@@ -37,11 +52,14 @@ DG_INLINE Float log_ratio(Float s) {
 
 DG_INLINE Float logarithm(Float x) {
     const uint32_t root_half = 0x3F3504F3u;
-    const Bits shifted = Lanes::as_bits(x) + (0x3F800000u - root_half);
+    // A subnormal number has no exponent to read, so it is scaled by 2^24 first.
+    const Float scaled = x < 1.1754944e-38f ? x * 16777216.0f : x;
+    const Bits shifted = Lanes::as_bits(scaled) + (0x3F800000u - root_half);
     const Float mantissa = Lanes::as_float((shifted & 0x007FFFFFu) + root_half);
     const Float value = Lanes::from_signed((shifted >> 23) - 127u) * 0.6931471806f +
                         log_ratio((mantissa - 1.0f) / (mantissa + 1.0f));
-    return x > 0.0f ? value : x == 0.0f ? splat(-INFINITY) : splat(NAN);
+    const Float positive = x < 1.1754944e-38f ? value - 16.635532333f : x == INFINITY ? x : value;
+    return x > 0.0f ? positive : x == 0.0f ? splat(-INFINITY) : splat(NAN);
 }
 
 DG_INLINE Float sine(Float x) {
@@ -49,17 +67,27 @@ DG_INLINE Float sine(Float x) {
     const Float r = (x - turns * 3.140625f) - turns * 9.676535897e-4f, q = r * r;
     const Float value =
         r + r * q * (-1.0f / 6 + q * (1.0f / 120 + q * (-1.0f / 5040 + q * (1.0f / 362880 - q * (1.0f / 39916800)))));
-    return Lanes::as_float(Lanes::as_bits(value) ^ (Lanes::as_bits(rounded) << 31));
+    const Float result = Lanes::as_float(Lanes::as_bits(value) ^ (Lanes::as_bits(rounded) << 31));
+    // Two parts of pi reduce only moderate arguments accurately. Larger ones are rare, and go to the C library.
+    if (lane_sum(magnitude(x)) < 1000.0f * kWidth) return result;
+    float lanes[kWidth];
+    store(lanes, x);
+    for (float& lane : lanes) lane = sinf(lane);
+    return magnitude(x) < 1000.0f ? result : load(lanes);
 }
 
-DG_INLINE Float times_sigmoid(Float factor, Float x) { return quotient(factor, 1.0f + exponential(-x)); }
+DG_INLINE Float sigmoid(Float x) { return 1.0f / (1.0f + exponential(-x)); }
+
+DG_INLINE Float times_sigmoid(Float factor, Float x) {
+    return quotient(x < -kBound ? Float{} : factor, 1.0f + bounded_exponential(-x));
+}
 
 // Abramowitz and Stegun, 26.2.17.
 DG_INLINE Float normal_cdf(Float x) {
-    const Float t = quotient(splat(1.0f), 1.0f + 0.2316419f * magnitude(x));
+    const Float size = lesser(magnitude(x), splat(12.0f)), t = quotient(splat(1.0f), 1.0f + 0.2316419f * size);
     const Float q = t * t, high = (1.781477937f - t * 1.821255978f) + q * 1.330274429f;
     const Float series = (0.319381530f - t * 0.356563782f) + q * high;
-    const Float tail = exponential(-0.5f * x * x) * (0.3989422804f * t * series);
+    const Float tail = size >= 12.0f ? Float{} : bounded_exponential(-0.5f * size * size) * (0.3989422804f * t * series);
     return x > 0.0f ? 1.0f - tail : tail;
 }
 
@@ -69,8 +97,8 @@ DG_INLINE Float softplus(Float x) {
 }
 
 DG_INLINE Float mish(Float x) {
-    const Float e = exponential(lesser(x, splat(20.0f))), n = e * (e + 2.0f);
-    return quotient(x * n, n + 2.0f);
+    const Float e = bounded_exponential(lesser(x, splat(20.0f))), n = e * (e + 2.0f);
+    return (x < -kBound ? Float{} : x) * quotient(n, n + 2.0f);
 }
 
 }  // namespace

@@ -67,14 +67,14 @@ void map(const DgOp& op, Panel panel) {
         case DG_LOG: return map_with(op, panel, [](Float x) { return logarithm(x); });
         case DG_SQRT: return map_with(op, panel, [](Float x) { return Lanes::root(x); });
         case DG_SIN: return map_with(op, panel, [](Float x) { return sine(x); });
-        case DG_SIGMOID: return map_with(op, panel, [](Float x) { return times_sigmoid(splat(1.0f), x); });
+        case DG_SIGMOID: return map_with(op, panel, [](Float x) { return sigmoid(x); });
         case DG_SILU: return map_with(op, panel, [](Float x) { return times_sigmoid(x, x); });
         case DG_SOFTPLUS: return map_with(op, panel, [](Float x) { return softplus(x); });
         case DG_MISH: return map_with(op, panel, [](Float x) { return mish(x); });
         case DG_NORMAL_CDF: return map_with(op, panel, [](Float x) { return normal_cdf(x); });
         case DG_GELU: return map_with(op, panel, [](Float x) { return x * normal_cdf(x); });
         case DG_ELU:
-            return map_with(op, panel, [alpha = op.constant](Float x) { return x > 0.0f ? x : alpha * exponential(x) - alpha; });
+            return map_with(op, panel, [alpha = op.constant](Float x) { return x > 0.0f ? x : alpha * bounded_exponential(x) - alpha; });
         case DG_GELU_TANH:
             return map_with(op, panel, [](Float x) { return times_sigmoid(x, x * (1.5957691216f + 0.0713548163f * x * x)); });
     }

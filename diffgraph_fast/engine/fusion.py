@@ -49,6 +49,10 @@ class _Fusion:
     def __init__(self, caller: Caller, fused: FusedModel, points: Tensor) -> None:
         self.caller, self.fused = caller, fused
         self._points = points[torch.arange(_MOST_TRACED, device=points.device) % len(points)]
+        # A kernel's functions are most likely to differ from torch's at the job's extreme rows.
+        norms = points.norm(dim=1)
+        extremes = norms.argmax(), norms.argmin(), points.amax(dim=1).argmax(), points.amin(dim=1).argmin()
+        self._checked = points[torch.stack(extremes)]
         self._noise = torch.randn(
             self._points.shape, generator=torch.Generator("cpu").manual_seed(0), device="cpu"
         ).to(points)
@@ -67,13 +71,14 @@ class _Fusion:
             if len(levels) == 1:
                 raise
             return False
-        self.fused.add(program, levels)
+        with torch.autocast(self._points.device.type, enabled=False):
+            self.fused.add(program, levels)
         return all(map(self._agrees, levels))
 
     def _agrees(self, level: int) -> bool:
         caller = self.caller
         mu, sigma = float(caller.schedule.mu[level]), float(caller.schedule.sigma[level])
-        rows = torch.add(sigma * self._noise[-_CHECKED_ROWS:], self._points[:_CHECKED_ROWS], alpha=mu)
+        rows = torch.add(sigma * self._noise[-_CHECKED_ROWS:], self._checked, alpha=mu)
         with uncompiled():
             expected, actual = caller(rows, level), torch.empty_like(rows)[:, None]
         try:
@@ -82,5 +87,8 @@ class _Fusion:
             raise UntraceableError(f"its kernel raised {type(error).__name__}: {error}") from error
         # Judged as a score, of which a denoiser's output is a small difference.
         p, q = score_coefficients(caller.prediction, mu, sigma)
-        allowed = _TOLERANCE * (p / q * rows + expected).norm() + _ROUNDING * expected.norm()
-        return bool((actual[:, 0] - expected).norm() <= allowed)
+        allowed = _TOLERANCE * (p / q * rows + expected).norm(dim=1) + _ROUNDING * expected.norm(dim=1)
+        # Each row is judged by itself, or by the typical row if its own output is next to nothing.
+        return bool(
+            ((actual[:, 0] - expected).norm(dim=1) <= allowed.maximum(allowed.sort().values[1])).all()
+        )

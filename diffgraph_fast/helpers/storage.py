@@ -17,7 +17,14 @@ from .trouble import InputError, Terms
 
 PathLike = str | os.PathLike[str]
 # The version that each kind is written in. Every earlier one is read too.
-VERSIONS = {"model": 2, "statistics": 3, "level checkpoint": 3, "training checkpoint": 1, "graph": 1}
+VERSIONS = {
+    "model": 2,
+    "statistics": 3,
+    "level checkpoint": 3,
+    "training checkpoint": 1,
+    "model checkpoint": 1,
+    "graph": 1,
+}
 _HEADER_KEY = "diffgraph_fast"
 
 

@@ -21,7 +21,7 @@ class PairwiseEnergy(nn.Module):
     """
 
     pairs: Tensor
-    # Training takes seconds, so a checkpoint does not store these weights.
+    # Checkpoints up to version 0.2.0 do not store these weights.
     refitted_on_resume = True
 
     def __init__(self, dim: int, links: int) -> None:

@@ -13,6 +13,7 @@ from ..models.base import ScoreModel
 from ..models.paper import PaperNetwork
 from ..schedule import Schedule
 from .compact import fit_compact
+from .finished import FinishedModel
 from .images import fit_pixel_mixture, fit_unet
 from .imputation import imputed
 from .loop import Recipe, Run, train
@@ -54,7 +55,7 @@ def fit_score(
     device : str or torch.device, optional
         By default that of `X`.
     checkpoint : path, optional
-        A folder that keeps a network's training state. The same call resumes from it.
+        A folder that keeps the training state. The same call resumes from it.
     progress : bool, optional
         By default a bar shows for long work in a terminal or notebook.
 
@@ -89,9 +90,23 @@ def trained(
     run = Run(
         check_seed(seed), progress, None if checkpoint is None else Path(checkpoint, "training.safetensors")
     )
+    if checkpoint is None:
+        return _trained(rows, model, steps, width, run)
+    Path(checkpoint).mkdir(parents=True, exist_ok=True)
+    # A network alone resumes from its training state.
+    if model not in ("auto", "pairwise") or (model == "auto" and rows.ndim > 2):
+        return _trained(rows, model, steps, width, run)
+    finished = FinishedModel(Path(checkpoint), rows, {"seed": run.seed, "model": model, "steps": steps})
+    with torch.inference_mode(False):
+        if (result := finished.load()) is None:
+            finished.save(*(result := _trained(rows, model, steps, width, run)))
+    return result
+
+
+def _trained(
+    rows: Tensor, model: str, steps: int | None, width: int | None, run: Run
+) -> tuple[ScoreModel, Tensor]:
     schedule = Schedule.linear()
-    if run.checkpoint:
-        run.checkpoint.parent.mkdir(parents=True, exist_ok=True)
     # A caller's inference mode would forbid gradients, and autocast would spoil the pairwise solver.
     with torch.inference_mode(False), torch.no_grad(), torch.autocast(rows.device.type, enabled=False):
         if not is_finite(rows):

@@ -60,11 +60,14 @@ def _mapped(x: tl.tensor, function: tl.tensor, alpha: tl.tensor) -> tl.tensor:
     elif function == _SIN:
         x = tl.sin(x)
     elif function == _SIGMOID:
-        x = 1 / (1 + _bounded_exp(-x))
+        x = 1 / (1 + tl.exp(-x))
     elif function == _SILU:
-        x = x / (1 + _bounded_exp(-x))
+        x = x / (1 + tl.exp(-x))
     elif function == _SOFTPLUS:
-        x = tl.where(x < 0, 0.0, x) + tl.log(1 + tl.exp(-tl.abs(x)))
+        small = tl.exp(-tl.abs(x))
+        # Adding 1 would round a small value away, so its logarithm comes from the series.
+        series = small * (1 - small * (0.5 - small * (1 / 3)))
+        x = tl.where(x < 0, 0.0, x) + tl.where(small < 0.02, series, tl.log(1 + small))
     elif function == _MISH:
         growth = _bounded_exp(x)
         growth *= growth + 2
@@ -72,7 +75,7 @@ def _mapped(x: tl.tensor, function: tl.tensor, alpha: tl.tensor) -> tl.tensor:
     elif (function == _NORMAL_CDF) | (function == _GELU):
         x = tl.where(function == _GELU, x, 1.0) * (0.5 + 0.5 * tl.erf(x * 0.7071067812))
     elif function == _GELU_TANH:
-        x = x / (1 + _bounded_exp(-x * (1.5957691216 + 0.0713548163 * x * x)))
+        x = x / (1 + tl.exp(-x * (1.5957691216 + 0.0713548163 * x * x)))
     elif function == _ELU:
         x = tl.where(x > 0, x, alpha * _bounded_exp(x) - alpha)
     return x

@@ -13,7 +13,8 @@ from benchmarks.mlps import STYLES
 from diffgraph_fast.engine.tracing.tracer import traced
 from diffgraph_fast.kernels.interface import NoiseKey, Step
 from diffgraph_fast.training.seeding import seeded_initialisation
-from tests.exact import gaussian, relative_error
+from tests.exact import gaussian, off_diagonal, relative_error
+from tests.kernels import ranges
 from tests.kernels.cpu.test_parity import native, randn  # noqa: F401
 
 W, B = randn(12, 12, seed=1) / 3, randn(12, seed=2)
@@ -48,6 +49,8 @@ FORWARDS = {name: getattr(F, name) for name in ACTIVATIONS.split()} | {
     "constants_among_the_inputs": lambda x: torch.cat([x[:, :7], B[:5].expand(len(x), 5)], 1).tanh() @ W,
     "picks": lambda x: torch.stack(x[:, [3, 3, 0, 11, 5, 2]].split([3, 3], 1) * 2, 2).flatten(1) @ W,
     "in_place": written_in_place,
+    "integers_joined": lambda x: torch.cat([x[:, :9], torch.arange(3).expand(len(x), 3)], 1) @ W,
+    "a_bfloat16_constant": lambda x: x * B.bfloat16(),
     "its_input": lambda x: x.mul_(2),
     "a_constant": lambda x: B.expand_as(x),
     "dead_ends": lambda x: [(x @ W).tanh(), x.sin() @ W][0],
@@ -64,6 +67,11 @@ def test_operators(name, inference, native):  # noqa: F811
     output = torch.empty(40, 1, 12)
     fused.run(output, None, x, (Step(1, 0, 0), Step(0, 1, 0)), [0], NoiseKey(0, 0, 0))
     torch.testing.assert_close(output[:, 0], FORWARDS[name](x.clone()), rtol=2e-5, atol=2e-5)
+
+
+@pytest.mark.parametrize("name", ranges.FUNCTIONS)
+def test_functions_over_all_of_float32(name, native):  # noqa: F811
+    ranges.assert_right_everywhere(native, torch.device("cpu"), name)
 
 
 def stats_of(model, anchors=200, **options):
@@ -89,6 +97,8 @@ def test_public_styles_fuse_and_are_left_untouched(style, width, options):
     [
         (lambda x: x.softmax(1), "aten._softmax"),
         (lambda x: x - x.mean(0) / 1e6, "mixes the rows.*aten.mean"),
+        (lambda x: x @ W.to_sparse(), "sparse"),
+        (lambda x: torch.sparse.mm(W.to_sparse(), x.T).T, "sparse|right of|lack"),
         (lambda x: x.flip(0), "mixes the rows"),
         (lambda x: x if x.sum(1)[0].item() < 1e9 else -x, "reads a number|mixes"),
         (lambda x: torch.from_numpy(x.numpy() / 2), "out of PyTorch"),
@@ -121,3 +131,43 @@ def test_weights_that_change_with_the_level_or_between_calls():
 
 def test_a_small_job_is_not_traced():
     assert "too small" in stats_of(lambda x, t: x / 10, anchors=4).why_not_fused
+
+
+def test_a_mixture_whose_weights_are_all_tiny_is_fused_and_right():
+    centres = randn(2, 130, seed=3) / 10
+
+    def score(x, t):
+        weights = torch.exp(-0.5 * (x[:, None] - centres).square().sum(dim=2))
+        return weights / weights.sum(dim=1, keepdim=True) @ centres - x
+
+    points = randn(16, 130, seed=4)
+    points *= torch.linspace(150, 172, 16).sqrt()[:, None] / points.norm(dim=1, keepdim=True)
+    options = {
+        "levels": [0],
+        "prediction": "score",
+        "sampler": "probes",
+        "n_trajectories": 133,
+        "check": False,
+    }
+    fused, plain = (dg.hessian_stats(score, points, backend=name, **options) for name in ("cpu", "reference"))
+    assert fused.fused and relative_error(off_diagonal(fused.mean_abs), off_diagonal(plain.mean_abs)) < 0.01
+
+
+def test_the_pairwise_model_under_autocast():
+    X = dg.datasets.gaussian_pairs(200, 6)[0]
+    model = dg.fit_score(X, "pairwise")
+    plain = dg.hessian_stats(model, X[:8], levels=[30], check=False)
+    with torch.autocast("cpu"):
+        assert (
+            relative_error(dg.hessian_stats(model, X[:8], levels=[30], check=False).mean, plain.mean) < 0.05
+        )
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_a_torchscript_model_runs_and_is_right():
+    with seeded_initialisation(0):
+        layers = nn.Sequential(nn.Linear(12, 16), nn.SiLU(), nn.Linear(16, 12))
+    scripted = torch.jit.script(layers)
+    found = stats_of(lambda x, t: scripted(x))
+    assert relative_error(found.mean, stats_of(lambda x, t: layers(x)).mean) < 1e-3
+    assert found.fused or "TorchScript" in found.why_not_fused

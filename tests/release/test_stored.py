@@ -194,6 +194,20 @@ def test_every_kind_of_estimator_that_version_2_pickled(name, tmp_path):
     assert dg.load_graph(tmp_path / "graph.safetensors").reselect().edges_ == graph.edges_
 
 
+@pytest.mark.parametrize("name", ["interaction", "subjects and gaps", "time series", "no tests", "images"])
+def test_saved_graphs(name):
+    folder = STORED.with_name("v3") / "graphs"
+    graph = dg.load_graph(folder / f"{name.replace(' ', '-')}.safetensors")
+    assert_same_answers(name, graph, json.loads((folder / "expected.json").read_text())[name])
+
+
+def test_a_finished_models_checkpoint(tmp_path, monkeypatch):
+    folder = shutil.copytree(STORED.with_name("v3") / "model-checkpoint", tmp_path / "checkpoint")
+    monkeypatch.setattr("diffgraph_fast.training.fit._trained", None)
+    model = dg.fit_score(ROWS, "pairwise", checkpoint=folder)
+    assert relative_error(outputs(model), json.loads((folder / "expected.json").read_text())) < 1e-4
+
+
 def test_the_other_objects_that_version_2_pickled():
     found = pickle.loads((STORED.with_name("v2") / "objects.pickle").read_bytes())
     (edge,), (difference,) = found["edges"], found["differences"]

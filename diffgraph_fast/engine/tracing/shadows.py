@@ -60,7 +60,8 @@ class Shadows:
 
         def numbers() -> NDArray:
             return self._by_row(
-                operand.numpy(force=True) if isinstance(operand, Tensor) else np.asarray(operand), shape
+                operand.double().numpy(force=True) if isinstance(operand, Tensor) else np.asarray(operand),
+                shape,
             )
 
         if not (isinstance(operand, Tensor) and self.knows(operand)):

@@ -39,6 +39,8 @@ class Structured:
     def aten_mm(self, x: Tensor, matrix: Tensor) -> Value:
         if self._shadows.knows(matrix):
             raise UntraceableError("has something that depends on x on the right of a matrix product")
+        if matrix.layout != torch.strided:
+            raise UntraceableError("multiplies by a sparse matrix")
         value, width, weight = self._whole(x), len(matrix), matrix.detach().T.cpu()
         self._check_groups(value, width)
         parts = (value.at(slice(first, first + width)) for first in range(0, len(value.rows), width))

@@ -65,6 +65,12 @@ def _role_of(func: Any) -> tuple[str, str]:
     return name, "random" if torch.Tag.nondeterministic_seeded in func.tags else "plain"
 
 
+def _reason(error: Exception) -> str:
+    if isinstance(error, UntraceableError):
+        return str(error)
+    return f"does what the tracer cannot follow: {type(error).__name__}, {str(error).partition(chr(10))[0]}"
+
+
 class _Operators(LightDispatchMode):
     def __init__(self, x: Tensor) -> None:
         super().__init__()
@@ -99,14 +105,14 @@ class _Operators(LightDispatchMode):
             if role == "plain" and any(map(self.shadows.knows, parts)):
                 with np.errstate(all="ignore"):
                     finish = self._follow(func, name, args, kwargs)
-        except UntraceableError as error:
-            self.obstacle = f"it {error} (aten.{name})"
+        except Exception as error:  # any model that runs eagerly must run
+            self.obstacle = f"it {_reason(error)} (aten.{name})"
         result = func(*args, **kwargs)
         try:
             if finish:
                 finish(result)
-        except UntraceableError as error:
-            self.obstacle = f"it {error} (aten.{name})"
+        except Exception as error:
+            self.obstacle = f"it {_reason(error)} (aten.{name})"
         return result
 
     def _follow(self, func: Any, name: str, args: Any, kwargs: Any) -> Callable[[Any], None] | None:
@@ -118,17 +124,19 @@ class _Operators(LightDispatchMode):
         elif plain == "constant_pad_nd":
             codes = func(torch.from_numpy(shadows.codes(args[0]).copy()), args[1], CONSTANT).numpy()
         elif plain in _MOVES:
-            twins = tree_map_only(Tensor, self._twin, args)
+            # Integers are indices, except where they are joined to x as constants.
+            twin = functools.partial(self._twin, are_indices=plain not in ("cat", "stack"))
+            twins = tree_map_only(Tensor, twin, args)
             codes = getattr(torch.ops.aten, plain)(*twins, **kwargs).numpy()
         else:
             value = self._computed(plain, args, kwargs)
             return lambda result: shadows.set_value(result[0] if isinstance(result, tuple) else result, value)
         return lambda result: shadows.set_codes(result, codes)
 
-    def _twin(self, tensor: Tensor) -> Tensor:
+    def _twin(self, tensor: Tensor, are_indices: bool) -> Tensor:
         return (
             torch.from_numpy(self.shadows.codes(tensor).copy())
-            if tensor.is_floating_point()
+            if tensor.is_floating_point() or not are_indices
             else tensor.cpu()
         )
 

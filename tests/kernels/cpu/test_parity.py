@@ -9,6 +9,7 @@ from diffgraph_fast.kernels.cpu import INSTRUCTION_SETS, CpuBackend
 from diffgraph_fast.kernels.finish import finished, mirror_lower
 from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Tweedie
 from diffgraph_fast.kernels.reference import ReferenceBackend
+from diffgraph_fast.kernels.selfcheck import parity_error
 from tests.exact import relative_error
 from tests.kernels.ridge import ridge_problem, ridge_solution
 
@@ -164,3 +165,28 @@ def test_row_products(native, shape):
     left, right = randn(batch, rows, length), randn(batch, others, length, seed=1)
     for other in (right, left):
         assert relative_error(native.row_products(left, other), left.double() @ other.double().mT) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("right", "error"),
+    [
+        (torch.ones(2, 3, 8).bfloat16(), TypeError),
+        (torch.ones(2, 3, 7), ValueError),
+        (torch.ones(2, 8, 3).mT, ValueError),
+    ],
+    ids=["type", "size", "layout"],
+)
+def test_a_wrong_array_never_reaches_native_code(right, error):
+    with pytest.raises(error, match="native kernel needs"):
+        cpu.CpuBackend().row_products(torch.ones(2, 3, 8), right)
+
+
+def test_the_self_check_sees_a_fused_models_noise(monkeypatch):
+    run, backend, device = cpu._CpuModel.run, cpu.CpuBackend(), torch.device("cpu")
+    assert parity_error(backend, device) < 1e-5
+
+    def quieter(self, x, control, points, steps, *rest):
+        run(self, x, control, points, [step._replace(c=0.9 * step.c) for step in steps], *rest)
+
+    monkeypatch.setattr(cpu._CpuModel, "run", quieter)
+    assert parity_error(backend, device) > 0.01

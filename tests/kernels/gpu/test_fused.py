@@ -10,6 +10,7 @@ from diffgraph_fast.models.subset import ColumnSubset
 from tests.engine.test_fusion import random_model
 from tests.engine.test_tracing import FORWARDS, randn
 from tests.exact import PAPER, gaussian, off_diagonal, relative_error
+from tests.kernels import ranges
 
 
 @pytest.fixture
@@ -56,3 +57,8 @@ def test_operators(name, triton):
     output = torch.empty(7, 1, 12, device=triton.device)
     fused.run(output, None, x.to(triton.device), (Step(1, 0, 0), Step(0, 1, 0)), [0], NoiseKey(0, 0, 0))
     torch.testing.assert_close(output[:, 0].cpu(), FORWARDS[name](x.clone()), rtol=2e-5, atol=2e-5)
+
+
+@pytest.mark.parametrize("name", ranges.FUNCTIONS)
+def test_functions_over_all_of_float32(name, triton):
+    ranges.assert_right_everywhere(triton.backend, triton.device, name)
