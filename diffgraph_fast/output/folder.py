@@ -82,7 +82,7 @@ def _clear_dead_runs(folder: Path) -> None:
     for staging in folder.glob(".partial-????????"):
         # A live run's lock raises TimeoutError, which is an OSError.
         with suppress(OSError):
-            # Release 7b76ea2 took no lock, so its leftovers are known by what they hold.
+            # Version 0.1.0 took no lock, so its leftovers are known by what they hold.
             results_only = all(file.name in _USUAL_NAMES or file.name[0] == "." for file in staging.iterdir())
             if results_only or Path(f"{staging}.lock").exists():
                 with _staging_folder(staging):
