@@ -30,7 +30,7 @@ class Excess(Signal):
         return (size - mean) / math.sqrt(variance) if variance > 1e-12 * mean**2 else np.zeros_like(size)
 
     def edges(self) -> tuple[NDArray[np.bool_], Note | None]:
-        """The pairs that are clear and large, and a note if the floor hides most of the large ones."""
+        """The pairs that are clear and large, and a note if the result is in doubt."""
         first, second = self._pairs.first, self._pairs.second
         strongest = np.zeros(self._pairs.dim, dtype=np.float32)
         for ends in (first, second):
@@ -44,7 +44,7 @@ class Excess(Signal):
         stats = self._pairs.stats
         needed = self.trajectories_needed(stats.n_anchors)
         if needed <= stats.n_trajectories or 2 * edges.sum() > large.sum():
-            return edges, None
+            return edges, self._crowding(edges)
         draws, sampler = (
             ("probes", "sampler='probes', ") if stats.sampler == "probes" else ("trajectories", "")
         )
@@ -55,4 +55,17 @@ class Excess(Signal):
                 f"about {sampler}n_trajectories={needed} would, or more anchors or higher levels may",
                 f"about {needed:,} would; use more --anchors",
             ),
+        )
+
+    def _crowding(self, edges: NDArray[np.bool_]) -> Note | None:
+        """A model's own error gives a continuum of strengths, whose top passes for edges."""
+        if not edges.any():
+            return None
+        rivals = self.clear & ~edges & (self.strength > np.median(self.strength[edges]) / 2)
+        if rivals.sum() <= edges.sum():
+            return None
+        return Note(
+            f"the {edges.sum():,} edges do not stand apart: {rivals.sum():,} other pairs are over half as "
+            "strong as the median edge, so the edges may be the model's own error",
+            "train on more data, or keep only the edges that a second, separately trained model shares",
         )

@@ -57,3 +57,11 @@ def test_a_floor_that_hides_everything_is_announced_with_a_count_that_is_enough(
         warnings.filterwarnings("ignore", "off the diagonal")
         graph = dg.select_graph(dg.hessian_stats(model, model.rows(16), n_trajectories=needed, **options))
     assert hamming_distance(np.eye(8, k=1) + np.eye(8, k=-1), graph) <= 1
+
+
+def test_edges_cut_from_a_continuum_of_faint_links_are_announced():
+    faint = 0.006 * torch.randn(40, 40, generator=torch.Generator().manual_seed(52)).triu(1)
+    model = Mixture(torch.zeros(1, 40), torch.linalg.inv(torch.eye(40) + faint + faint.T)[None])
+    stats = dg.hessian_stats(model, model.rows(8), levels=LEVELS)
+    with pytest.warns(UserWarning, match="do not stand apart"):
+        assert dg.select_graph(stats).any()
