@@ -7,12 +7,14 @@ from ctypes import Structure, c_double, c_float, c_int32, c_int64, c_uint32, c_u
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import interface
 
-ABI_VERSION = 5
+ABI_VERSION = 6
+OPERAND = np.dtype([("row", np.int32), ("step", np.int32), ("scale", np.float32), ("shift", np.float32)])
 _CONTROLS = {"none": 0, "diagonal": 1, "regression": 2}
 
 
@@ -48,7 +50,7 @@ class Fold(Structure):
 
 class Op(Structure):
     _fields_ = _fields(
-        (c_int32, "kind function target inputs outputs group"),
+        (c_int32, "kind function target scratch inputs outputs cells group taps"),
         (c_float, "constant"),
         (c_void_p, "source weight bias index"),
     )

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-from collections.abc import Sequence
 from ctypes import byref, c_int32, c_int64, c_void_p
 from pathlib import Path
 
@@ -10,12 +9,10 @@ import torch
 from torch import Tensor, float32, int32
 
 from . import abi
+from .cpu_model import CpuModel
 from .interface import Backend, BackendUnavailableError, Finish, Fold, FusedModel, Moments, NoiseKey, Step
-from .program import Layer, Program
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
-# Keeps a native call under a second or so, and with that Ctrl-C prompt.
-_MOST_CALLS, _MOST_PRODUCTS, _FEWEST_ROWS = 2**18, 2**36, 256
 
 
 class _Cpu(ctypes.Structure):
@@ -43,13 +40,15 @@ class CpuBackend(Backend):
         if self.instruction_set not in supported:
             raise BackendUnavailableError(f"this processor or build has no {self.instruction_set}")
 
+    def _cpu(self) -> _Cpu:
+        return _Cpu(torch_thread_pool(), torch.get_num_threads(), INSTRUCTION_SETS.index(self.instruction_set))
+
     def call(self, function: str, *arguments: object) -> None:
-        cpu = _Cpu(torch_thread_pool(), torch.get_num_threads(), INSTRUCTION_SETS.index(self.instruction_set))
-        if getattr(self.library, function)(byref(cpu), *arguments):
+        if getattr(self.library, function)(byref(self._cpu()), *arguments):
             raise MemoryError(f"{function} could not allocate its workspace")
 
     def fused_model(self, device: torch.device) -> FusedModel:
-        return _CpuModel(self)
+        return CpuModel(self.call, self.library.dg_panel(byref(self._cpu())))
 
     def step(
         self,
@@ -111,85 +110,3 @@ class CpuBackend(Backend):
         other = abi.address(right, float32, len(left), right.shape[1], left.shape[2])
         self.call("dg_row_products", abi.address(left, float32), other, abi.address(out, float32), *sizes)
         return out
-
-
-class _CpuModel(FusedModel):
-    def __init__(self, backend: CpuBackend) -> None:
-        self._backend = backend
-        self._programs: dict[int, abi.Program] = {}
-        self._products = 0  # the multiply-adds of one call
-        self._held: list[object] = []
-        self._matrices: list[Tensor] = []
-
-    def add(self, program: Program, levels: Sequence[int]) -> None:
-        self._products = sum(layer.weight.numel() for layer in program.layers if layer.weight is not None)
-        by_layer = [self._ops(layer, len(levels)) for layer in program.layers]
-        for level, ops in zip(levels, zip(*by_layer, strict=True), strict=True):
-            self._programs[level] = abi.Program((abi.Op * len(ops))(*ops), len(ops), program.rows)
-
-    def most_rows(self, steps: int) -> int:
-        return max(min(_MOST_CALLS, _MOST_PRODUCTS // (self._products + 1)) // steps, _FEWEST_ROWS)
-
-    def run(
-        self,
-        x: Tensor,
-        control: Tensor | None,
-        points: Tensor,
-        steps: Sequence[Step],
-        model_levels: Sequence[int],
-        key: NoiseKey,
-        weights: Tensor | None = None,
-        displaced: bool = False,
-    ) -> None:
-        programs = (abi.Program * len(steps))(
-            abi.Program(), *(self._programs[level] for level in model_levels)
-        )
-        table = (abi.Step * len(steps))(*(abi.Step(*step) for step in steps))
-        self._backend.call(
-            "dg_trajectories",
-            byref(abi.chunk_of(x, control)),
-            abi.address(points, float32, len(x), x.shape[2]),
-            abi.address(weights, float32, len(steps), len(x), x.shape[2]),
-            table,
-            programs,
-            c_int64(len(steps)),
-            byref(abi.NoiseKey(*key)),
-            c_int32(displaced),
-        )
-
-    def _ops(self, layer: Layer, variants: int) -> list[abi.Op]:
-        operands, weight = layer.operands(), None if layer.weight is None else self._packed(layer.weight)
-        fields = (
-            layer.kind,
-            layer.function,
-            layer.target,
-            operands.shape[1],
-            layer.outputs,
-            layer.group,
-            layer.constant,
-        )
-        ops = []
-        for variant in range(variants):
-            arrays = (weight,) if layer.arrays is None else layer.arrays(variant)
-            self._held += [operands, arrays]
-            ops.append(
-                abi.Op(
-                    *fields,
-                    operands[variant].ctypes.data,
-                    *map(abi.address, arrays, (float32, float32, int32)),
-                )
-            )
-        return ops
-
-    def _packed(self, weight: Tensor) -> Tensor:
-        """Programs share the matrices that are the same."""
-        plain, packed = weight.contiguous(), weight.new_empty(weight.shape)
-        self._backend.call(
-            "dg_pack_linear",
-            abi.address(plain, float32),
-            *map(c_int64, plain.shape),
-            abi.address(packed, float32),
-        )
-        if (known := next((other for other in self._matrices if torch.equal(other, packed)), None)) is None:
-            self._matrices.append(known := packed)
-        return known

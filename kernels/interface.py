@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .partners import listed_products_plainly, regress_plainly
-from .program import Program
+from .program import Kind, Program
 
 # Which co-moments of x and its control are kept: with "diagonal", only the diagonal of those between the two.
 Control = Literal["none", "diagonal", "regression"]
@@ -121,11 +121,18 @@ class Fold:
 class FusedModel(ABC):
     """Runs whole trajectories of a model that has been given a program for each level that they visit."""
 
-    row_bytes = 0  # the memory that it takes for each trajectory
+    kinds: frozenset[Kind]  # the layers that it can run
+    takes_conditions = False
+    # If anchors differ in their condition, the number of each one's.
+    conditions: list[int] | None = None
+    # The memory that it takes for each trajectory, and for the programs' operands.
+    row_bytes, table_bytes = 0, 0
+    # A run of fewer trajectories takes as long as one of this many.
+    fewest_rows = 1
 
     @abstractmethod
-    def add(self, program: Program, levels: Sequence[int]) -> None:
-        """The program's first variants are those of these `levels`."""
+    def add(self, program: Program, levels: Sequence[int], conditions: Sequence[int] | None = None) -> None:
+        """The program's first variants are those of these `levels` and `conditions`."""
 
     @abstractmethod
     def run(

@@ -5,7 +5,8 @@ from typing import Protocol
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
-from .program import Builder, Value
+from .builder import Builder
+from .program import Value
 
 
 class NativeLayer(Protocol):

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, silu
 
+from .builder import Builder
 from .finish import finished, fold_plainly
 from .interface import Backend, Control, Fold, Moments, NoiseKey, Step, Tweedie
 from .philox import normals
-from .program import Builder, Combine, Map, Program
+from .program import Combine, Map, Program
 from .reference import ReferenceBackend
 
 TOLERANCE = 1e-3

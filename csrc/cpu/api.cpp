@@ -85,20 +85,25 @@ DG_EXPORT int dg_listed_products(const DgCpu* cpu, const float* left, const floa
     return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).listed_products, job); });
 }
 
-// Each instruction set has its own order for a linear layer's weights.
-DG_EXPORT int dg_pack_linear(const DgCpu* cpu, const float* weight, int64_t outputs, int64_t inputs, float* packed) {
-    kernels_for(*cpu).pack_linear(weight, outputs, inputs, packed);
+// Each instruction set has its own order for the weights of a matrix. `weight` is (matrices, outputs, inputs).
+DG_EXPORT int dg_pack_linear(const DgCpu* cpu, const float* weight, int64_t matrices, int64_t outputs, int64_t inputs,
+                             float* packed) {
+    for (int64_t at = 0; at < matrices * outputs * inputs; at += outputs * inputs)
+        kernels_for(*cpu).pack_linear(weight + at, outputs, inputs, packed + at);
     return 0;
 }
+
+// How many trajectories a thread takes through a model at once.
+DG_EXPORT int dg_panel(const DgCpu* cpu) { return kernels_for(*cpu).panel; }
 
 // Fills the chunk with the ends of trajectories that start from points, (anchors, dim), less the points'
 // own share, which is the same for all of an anchor's trajectories and would cost them precision.
 // If `displaced`, the chunk's x holds the offset from its point at which each trajectory starts.
 DG_EXPORT int dg_trajectories(const DgCpu* cpu, const DgChunk* chunk, const float* points, const float* weights,
                               const DgStep* steps, const DgProgram* programs, int64_t n_steps,
-                              const DgNoiseKey* key, int32_t displaced) {
+                              const DgNoiseKey* key, int32_t displaced, int32_t own_programs) {
     return guarded([&] {
-        run_tasks(*cpu, kernels_for(*cpu).trajectories,
-                  TrajectoryJob{*chunk, points, weights, steps, programs, n_steps, *key, displaced != 0});
+        const TrajectoryJob job = {*chunk, points, weights, steps, programs, n_steps, *key, displaced != 0, own_programs != 0};
+        run_tasks(*cpu, kernels_for(*cpu).trajectories, job);
     });
 }

@@ -19,4 +19,5 @@ extern const Kernels DG_KERNELS = {
     {plan_regress, run_regress},
     {plan_listed_products, run_listed_products},
     pack_linear,
+    kPanel,
 };

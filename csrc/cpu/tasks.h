@@ -43,6 +43,7 @@ struct TrajectoryJob {
     int64_t n_steps;
     DgNoiseKey key;
     bool displaced;  // whether the chunk's x holds each trajectory's offset from its point
+    bool own_programs;  // whether `programs` is (anchors, n_steps)
 };
 
 struct RowsJob {
@@ -88,6 +89,7 @@ struct Kernels {
     Kernel<RegressJob> regress;
     Kernel<ListedJob> listed_products;
     void (*pack_linear)(const float* weight, int64_t outputs, int64_t inputs, float* packed);
+    int32_t panel;
 };
 
 extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;

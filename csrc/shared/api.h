@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise with any change to a struct or a signature, so that a stale build is refused. */
-#define DG_ABI_VERSION 5
+#define DG_ABI_VERSION 6
 
 #ifdef _WIN32
 #define DG_EXPORT extern "C" __declspec(dllexport)
@@ -61,23 +61,29 @@ typedef struct {
     int64_t count;
 } DgFold;
 
-enum { DG_OP_LINEAR, DG_OP_MAP, DG_OP_COMBINE, DG_OP_SUM, DG_OP_NORM, DG_OP_PAIRWISE };
+enum {
+    DG_OP_LINEAR, DG_OP_MAP, DG_OP_COMBINE, DG_OP_SUM, DG_OP_NORM, DG_OP_PAIRWISE, DG_OP_SOFTMAX, DG_OP_GROUP_NORM,
+    DG_OP_CONVOLUTION, DG_OP_WINOGRAD, DG_OP_POOL, DG_OP_PRODUCT
+};
 enum {
     DG_COPY, DG_EXP, DG_LOG, DG_SQRT, DG_SIN, DG_SIGMOID, DG_SILU, DG_SOFTPLUS, DG_MISH, DG_NORMAL_CDF, DG_GELU,
     DG_GELU_TANH, DG_ELU
 };
 enum { DG_ADD, DG_MULTIPLY, DG_DIVIDE, DG_LARGER, DG_SMALLER };
 enum { DG_RMS, DG_CENTRED };
+enum { DG_DENSE, DG_DEPTHWISE };
+enum { DG_LEFT_SUMS_CELLS = 1, DG_RIGHT_SUMS_CELLS = 2 };
 
-/* scale * (a row of a tile's workspace) + shift. */
+/* One feature. At a cell, such as a pixel or a token, it is scale * (row + step * cell of the workspace) + shift. */
 typedef struct {
-    int32_t row;
+    int32_t row, step;
     float scale, shift;
 } DgOperand;
 
-/* One layer. It reads `inputs` operands, and writes `outputs` rows from `target` on. */
+/* One layer. It reads `inputs` operands, and writes `outputs` rows for each of its `cells`, from `target` on.
+   Rows from `scratch` on are its own while it runs. Each kind's file in csrc/cpu/layers says how it uses the rest. */
 typedef struct {
-    int32_t kind, function, target, inputs, outputs, group;
+    int32_t kind, function, target, scratch, inputs, outputs, cells, group, taps;
     float constant;
     const DgOperand* source;
     const float* weight;

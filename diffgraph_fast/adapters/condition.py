@@ -19,7 +19,8 @@ class AnchorsOfRows:
     """While a model is called, tells the conditions inside it which of `count` anchors its rows belong to."""
 
     def __init__(self, anchors: Tensor | None, count: int) -> None:
-        self._anchors, self._count, self.was_asked = anchors, count, False
+        self._anchors, self._count = anchors, count
+        self.asked: list[Tensor] = []  # the conditions that have an entry for each anchor
 
     def __enter__(self) -> "AnchorsOfRows":
         self._token = _ANCHORS.set(self)
@@ -34,7 +35,7 @@ class AnchorsOfRows:
                 f"a condition's first axis must have length 1, or one entry for each of the {self._count} "
                 f"anchors, but one has shape {tuple(condition.shape)}: add that axis with [None]"
             )
-        self.was_asked = True
+        self.asked.append(condition)
         own = condition[:1] if self._anchors is None else condition[self._anchors]
         return own.repeat_interleave(rows // len(own), dim=0)
 

@@ -96,7 +96,8 @@ class Caller:
         self.prediction = (own_prediction or "eps") if prediction is None else prediction
         check_choice("prediction", self.prediction, PREDICTIONS)
         self.model, self.schedule, self.shape, self.traits = model, schedule, shape, Traits.of(model)
-        self._anchors, self.has_own_conditions = len(data), False
+        self._anchors = len(data)
+        self._own_conditions: list[Tensor] = []
 
         example = _weights(model)
         if example is None:
@@ -112,6 +113,14 @@ class Caller:
         """
         # A copy, since a model may return the same buffer every time, as under CUDA graphs.
         return self.differentiable(x, level, anchors).detach().clone()
+
+    def conditions(self) -> list[int] | None:
+        """For each anchor, the first one with the same condition. None if the calls so far have used no such thing."""
+        if not self._own_conditions:
+            return None
+        table = torch.cat([part.reshape(len(part), -1).contiguous().view(torch.uint8) for part in self._own_conditions], 1)
+        firsts: dict[bytes, int] = {}
+        return [firsts.setdefault(row.tobytes(), anchor) for anchor, row in enumerate(table.numpy(force=True))]
 
     def differentiable(self, x: Tensor, level: int | Tensor, anchors: Tensor | None) -> Tensor:
         # A copy, since a model may write to its input or return it.
@@ -129,7 +138,7 @@ class Caller:
         batch = x.view(len(x), *self.shape)
         with AnchorsOfRows(anchors, self._anchors) as known:
             output = self.model(batch, torch.zeros(len(x), dtype=torch.long, device=x.device).add_(level))
-        self.has_own_conditions |= known.was_asked
+        self._own_conditions = known.asked or self._own_conditions
         if not isinstance(output, Tensor) or not output.is_floating_point():
             found = f"a {output.dtype} tensor" if isinstance(output, Tensor) else f"a {type(output).__name__}"
             hint = " (wrap a diffusers model with diffgraph_fast.from_diffusers)" * hasattr(output, "sample")

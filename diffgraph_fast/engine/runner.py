@@ -13,8 +13,6 @@ from .fusion import fuse
 
 # Above this a point is mostly noise, which its trajectories must cancel, so it cannot be kept apart.
 _MAX_VARIANCE_APART = 1e4
-# Tracing repays its cost after this many calls, and this many more for each level of the model.
-_CALLS_WORTH_TRACING, _CALLS_PER_LEVEL = 512, 256
 # The reference's Philox works in int64 and float64, and the GPU backends keep partial sums.
 _SCRATCH_BYTES_PER_ELEMENT = {"reference": 48, "triton": 6, "cuda": 6}
 
@@ -35,10 +33,8 @@ class Runner:
         fused: FusedModel | str
         if caller.schedule.variance[max(starts)] > _MAX_VARIANCE_APART:
             fused = "a level is almost pure noise"
-        elif calls < _CALLS_WORTH_TRACING + _CALLS_PER_LEVEL * len(visited) and not caller.traits.always_fuse:
-            fused = "the job is too small to repay tracing"
         else:
-            fused = fuse(caller, backend, points, visited)
+            fused = fuse(caller, backend, points, visited, calls)
         self._fused = None if isinstance(fused, str) else fused
         self.why_not_fused = fused if isinstance(fused, str) else None
 

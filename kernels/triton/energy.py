@@ -1,6 +1,6 @@
 """The gradient of the pairwise energy on a tile of (trajectories, variables).
 
-``diffgraph_fast/models/basis.py`` defines the functions, and ``csrc/cpu/layers.h`` the arrays.
+``diffgraph_fast/models/basis.py`` defines the functions, and ``csrc/cpu/layers/pairwise.h`` the arrays.
 """
 
 import triton

@@ -12,8 +12,10 @@ from .energy import gradient, with_neighbour
 from .jit import kernel
 from .noise import four_normals
 
+# On a GPU, the other kinds are faster in cuDNN and torch's attention.
+KINDS = list(Kind)[: Kind.PAIRWISE + 1]
 STEP = len(Kind)
-_MAP, _COMBINE, _SUM, _NORM, _PAIRWISE = (tl.constexpr(int(kind)) for kind in list(Kind)[1:])
+_MAP, _COMBINE, _SUM, _NORM, _PAIRWISE = (tl.constexpr(int(kind)) for kind in KINDS[1:])
 _EXP, _LOG, _SQRT, _SIN, _SIGMOID, _SILU, _SOFTPLUS, _MISH, _NORMAL_CDF, _GELU, _GELU_TANH, _ELU = (
     tl.constexpr(int(function)) for function in list(Map)[1:]
 )

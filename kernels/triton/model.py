@@ -17,9 +17,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ..interface import FusedModel, NoiseKey, Step
-from ..program import Combine, Kind, Layer, Program
+from ..program import Combine, Kind, Layer, Program, Value
 from ..tiled import ceil_div
-from .layers import STEP, run_layers
+from .layers import KINDS, STEP, run_layers
 from .resident import resident_trajectories
 
 # Each thread holds four elements of a tile, which are one Philox call.
@@ -65,7 +65,26 @@ def _is_plain_energy(layers: list[Layer]) -> bool:
     )
 
 
+def _without_cells(layer: Layer) -> list[Layer]:
+    """The same as layers of one cell, which is all that the kernels know."""
+    source, halves = layer.source, 1 + (layer.kind is Kind.COMBINE)
+    rows = source.rows + source.steps * np.arange(layer.cells)[:, None]
+    if layer.kind is Kind.LINEAR:
+        return [
+            layer._replace(source=source._replace(rows=own), target=layer.target + cell * layer.outputs, cells=1)
+            for cell, own in enumerate(rows)
+        ]
+    features, rows = (
+        np.broadcast_to(table, rows.shape).reshape(layer.cells, halves, -1).swapaxes(0, 1).flatten()
+        for table in (np.arange(len(source.rows)), rows)
+    )
+    source = Value(rows, 0 * rows, source.scale[:, features], source.shift[:, features], 1)
+    return [layer._replace(source=source, outputs=layer.size(), cells=1)]
+
+
 class TritonModel(FusedModel):
+    kinds = frozenset(KINDS)
+
     def __init__(self, launch: Callable[..., None], device: torch.device) -> None:
         self._launch, self._device = launch, device
         self._indices, self._numbers = _Pool(torch.int32, device), _Pool(torch.float32, device)
@@ -75,17 +94,18 @@ class TritonModel(FusedModel):
         # Triton has had a gather within a tile since 3.3.
         self._resident = hasattr(tl, "gather")
 
-    def add(self, program: Program, levels: Sequence[int]) -> None:
-        by_layer = [self._variants(layer, len(levels)) for layer in program.layers]
+    def add(self, program: Program, levels: Sequence[int], conditions: Sequence[int] | None = None) -> None:
+        layers = [part for layer in program.layers for part in _without_cells(layer)]
+        by_layer = [self._variants(layer, len(levels)) for layer in layers]
         self._ops.update(zip(levels, map(list, zip(*by_layer, strict=True)), strict=True))
         self._tables.clear()
-        self._rows = max(self._rows, program.rows)
-        self._resident &= _is_plain_energy(program.layers)
-        self._resident &= program.layers[-1].outputs <= _RESIDENT_TILES[-1]["COLUMNS"]
+        self._rows = max(self._rows, program.scratch)
+        self._resident &= _is_plain_energy(layers)
+        self._resident &= layers[-1].outputs <= _RESIDENT_TILES[-1]["COLUMNS"]
         self.row_bytes = 0 if self._resident else 4 * self._rows
 
     def _variants(self, layer: Layer, count: int) -> list[_Op]:
-        rows, scale, shift = layer.source
+        rows, _, scale, shift, _ = layer.source
         fields = (layer.kind, layer.function, layer.target, layer.outputs, layer.group, len(rows))
         if layer.weight is not None:
             return [_Op((*fields, 0, 0), layer.weight.to(self._device), int(rows[0]))] * count

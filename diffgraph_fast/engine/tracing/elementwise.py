@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ...kernels.program import Builder, Combine, Map, Value
-from .shadows import UntraceableError
+from ...kernels.builder import Builder
+from ...kernels.program import Combine, Map, Value
+from .codes import UntraceableError
 
 # Operators that are one function of the kernels, and which of their names it is.
 _MAPS = {name: Map[name.upper()] for name in ("exp", "log", "sqrt", "sin", "sigmoid", "silu", "mish")}

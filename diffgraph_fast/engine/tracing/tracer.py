@@ -5,7 +5,8 @@ compiler, and leaves whatever does not depend on x as the constant that PyTorch 
 """
 
 import functools
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from ...kernels.builder import Builder
 from ...kernels.native_layer import call_native_layer
-from ...kernels.program import Builder, Program, Value
+from ...kernels.program import Kind, Program, Value
 from ..activations import LightDispatchMode, uncompiled
-from .elementwise import Elementwise
-from .shadows import CONSTANT, Shadows, UntraceableError
-from .structured import Structured
+from .codes import Codebook, Codes, Frame, UntraceableError
+from .products import Products
+from .rules import Traced
+from .shadows import CONSTANT, Place, Shadows
+from .spatial import Spatial, is_resampling
 
 # These only move elements, so they can be run on the shadows.
 _MOVES = {
@@ -34,6 +38,10 @@ _MOVES = {
     "roll",
     "repeat",
     "_unsafe_view",
+    "_unsafe_index",
+    "pixel_shuffle",
+    "pixel_unshuffle",
+    "where",
 }
 _SHAPE_ONLY = {
     "empty_like",
@@ -62,7 +70,9 @@ def _role_of(func: Any) -> tuple[str, str]:
         or name in _SHAPE_ONLY
     ):
         return name, "harmless"
-    return name, "random" if torch.Tag.nondeterministic_seeded in func.tags else "plain"
+    # Attention is random only with dropout, which its rule sees.
+    is_random = torch.Tag.nondeterministic_seeded in func.tags and "attention" not in name
+    return name, "random" if is_random else "plain"
 
 
 def _reason(error: Exception) -> str:
@@ -71,18 +81,28 @@ def _reason(error: Exception) -> str:
     return f"does what the tracer cannot follow: {type(error).__name__}, {str(error).partition(chr(10))[0]}"
 
 
+class _Rules(Products, Spatial):
+    pass
+
+
 class _Operators(LightDispatchMode):
-    def __init__(self, x: Tensor) -> None:
+    def __init__(self, x: Tensor, kinds: Collection[Kind]) -> None:
         super().__init__()
-        self.builder, self.shadows = Builder(x[0].numel(), len(x)), Shadows(len(x))
-        self._elementwise, self._structured = (
-            Elementwise(self.builder),
-            Structured(self.builder, self.shadows),
-        )
-        self.shadows.set_value(x, self.builder.input)
+        self.builder, self._kinds = Builder(x[0].numel(), len(x)), kinds
+        self.shadows = Shadows(Codebook(self.builder))
+        self._rules = _Rules(self.shadows)
+        self.write_features(x, self.builder.input)
+        # Operators' further results, such as a pool's indices. They depend on x, and have no codes.
+        self._by_products: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
         self.paused = False
         # Kept and not raised, so that the model neither catches it nor is left half way through a call.
         self.obstacle: str | None = None
+
+    def read_features(self, tensor: Tensor) -> Value:
+        return self.shadows.book.value(self.shadows.read(tensor, Place()), Frame(range(tensor.ndim)))
+
+    def write_features(self, tensor: Tensor, value: Value) -> None:
+        self.shadows.write(tensor, self.shadows.book.of_value(value), Place())
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -97,11 +117,14 @@ class _Operators(LightDispatchMode):
         try:
             if role == "random":
                 raise UntraceableError("draws random numbers")
-            parts = (
+            parts = [
                 part
                 for arg in (*args, *kwargs.values())
                 for part in (arg if isinstance(arg, list | tuple) else [arg])
-            )
+                if isinstance(part, Tensor) and part.layout == torch.strided
+            ]
+            if role == "plain" and any(part.untyped_storage() in self._by_products for part in parts):
+                raise UntraceableError("uses a by-product of a layer, such as a pool's indices")
             if role == "plain" and any(map(self.shadows.knows, parts)):
                 with np.errstate(all="ignore"):
                     finish = self._follow(func, name, args, kwargs)
@@ -120,42 +143,44 @@ class _Operators(LightDispatchMode):
         shadows, plain = self.shadows, name.removesuffix("_")
         kwargs = {key: value for key, value in kwargs.items() if key != "out"}
         if plain in ("_to_copy", "copy"):
-            codes = np.broadcast_to(shadows.codes(args[plain == "copy"]), args[0].shape).copy()
-        elif plain == "constant_pad_nd":
-            codes = func(torch.from_numpy(shadows.codes(args[0]).copy()), args[1], CONSTANT).numpy()
+            twin = np.broadcast_to(shadows.twin(args[plain == "copy"]), args[0].shape).copy()
+        elif plain in ("constant_pad_nd", "masked_fill"):
+            twin = getattr(torch.ops.aten, plain)(self._twin(args[0], False), args[1], CONSTANT).numpy()
         elif plain in _MOVES:
             # Integers are indices, except where they are joined to x as constants.
-            twin = functools.partial(self._twin, are_indices=plain not in ("cat", "stack"))
-            twins = tree_map_only(Tensor, twin, args)
-            codes = getattr(torch.ops.aten, plain)(*twins, **kwargs).numpy()
+            twins = tree_map_only(Tensor, lambda part: self._twin(part, plain not in ("cat", "stack")), args)
+            twin = getattr(torch.ops.aten, plain)(*twins, **kwargs).numpy()
         else:
-            value = self._computed(plain, args, kwargs)
-            return lambda result: shadows.set_value(result[0] if isinstance(result, tuple) else result, value)
-        return lambda result: shadows.set_codes(result, codes)
+            known = len(self.builder.layers)
+            codes, place = self._computed(func, plain, args, kwargs)
+            if any(layer.kind not in self._kinds for layer in self.builder.layers[known:]):
+                raise UntraceableError("has a layer that this backend leaves to PyTorch and cuDNN")
+            return lambda result: self._write(result, codes, place)
+        return lambda result: shadows.set_twin(result, twin)
+
+    def _write(self, result: Any, codes: Codes, place: Place) -> None:
+        first, *others = result if isinstance(result, tuple) else [result]
+        self.shadows.write(first, codes, place)
+        self._by_products.update(other.untyped_storage() for other in others if other.numel())
 
     def _twin(self, tensor: Tensor, are_indices: bool) -> Tensor:
         return (
-            torch.from_numpy(self.shadows.codes(tensor).copy())
+            torch.from_numpy(self.shadows.twin(tensor).copy())
             if tensor.is_floating_point() or not are_indices
             else tensor.cpu()
         )
 
-    def _computed(self, name: str, args: Any, kwargs: Any) -> Value:
-        if rule := getattr(self._structured, f"aten_{name}", None):
-            value: Value = rule(*args, **kwargs)
-            return value
+    def _computed(self, func: Any, name: str, args: Any, kwargs: Any) -> Traced:
+        if rule := getattr(self._rules, f"aten_{name}", None):
+            traced: Traced = rule(*args, **kwargs)
+            return traced
+        if is_resampling(name):
+            return self._rules.resampled(name, args[0], lambda x: func(x, *args[1:], **kwargs))
         if name == "_local_scalar_dense":
             raise UntraceableError("reads a number that depends on x into Python")
-        if not self._elementwise.covers(name):
-            raise UntraceableError("uses an operation that the kernels lack")
-        shape = np.broadcast_shapes(*(arg.shape for arg in args if isinstance(arg, Tensor)))
-        operands = [self.shadows.value(arg, shape) if isinstance(arg, Tensor) else arg for arg in args]
-        if not isinstance(operands[0], Value):
-            operands[0] = self.shadows.value(operands[0], shape)
-        value = self._elementwise.apply(name, *operands, **kwargs)
-        # Features that were constant stay so, and a linear layer then leaves them out.
-        live = sum(operand.live() for operand in operands if isinstance(operand, Value)) > 0
-        return value._replace(scale=value.scale * live)
+        if "attention" in name:
+            raise UntraceableError("has a layer that this backend leaves to PyTorch and cuDNN")
+        return self._rules.elementwise(name, args, kwargs)
 
 
 class _Functions(TorchFunctionMode):
@@ -175,22 +200,22 @@ class _Functions(TorchFunctionMode):
         operators.paused = True
         result = func(*args)
         try:
-            shadows.set_value(result, layer.as_layer(operators.builder, shadows.value(x, x.shape), time))
+            operators.write_features(result, layer.as_layer(operators.builder, operators.read_features(x), time))
         except UntraceableError as error:
             operators.obstacle = f"it {error}"
         operators.paused = False
         return result
 
 
-def traced(forward: Callable[[Tensor], Tensor], rows: Tensor) -> Program:
+def traced(forward: Callable[[Tensor], Tensor], rows: Tensor, kinds: Collection[Kind] = tuple(Kind)) -> Program:
     """The program for `forward`, with a variant for each of `rows`, (B, D). Raises `UntraceableError`."""
     x = rows.clone()
-    operators = _Operators(x)
+    operators = _Operators(x, kinds)
     with uncompiled(), _Functions(operators), operators:
         output = forward(x)
     if operators.obstacle:
         raise UntraceableError(operators.obstacle)
     try:
-        return operators.builder.finished(operators.shadows.value(output, output.shape))
+        return operators.builder.finished(operators.read_features(output))
     except UntraceableError as error:
         raise UntraceableError(f"it {error}") from error

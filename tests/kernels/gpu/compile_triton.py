@@ -19,7 +19,8 @@ from triton.backends.nvidia.compiler import get_ptxas
 
 from diffgraph_fast.kernels.finish import finished
 from diffgraph_fast.kernels.interface import MOST_SLOTS, Fold, Moments, NoiseKey, Step, Tweedie
-from diffgraph_fast.kernels.program import Builder, Combine
+from diffgraph_fast.kernels.builder import Builder
+from diffgraph_fast.kernels.program import Combine
 from diffgraph_fast.kernels.triton.backend import TritonBackend
 
 META = torch.device("meta")

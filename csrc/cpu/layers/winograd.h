@@ -1,0 +1,111 @@
+// A 3 x 3 convolution by Winograd's minimal filtering (Lavin and Gray, 2016), in square tiles of op.function outputs
+// a side. kernels/winograd.py transforms the weights, and has the same points.
+// For each of op.taps tiles, op.index holds its input cells and then its output cells, with -1 outside the image.
+#pragma once
+
+#include "linear.h"
+
+namespace {
+
+constexpr float kNear = 0.625f, kFar = 1.6f;
+
+template <int Side>
+struct Transform;
+
+template <>
+struct Transform<2> {
+    DG_INLINE static void inputs(const Float (&d)[4], Float (&t)[4]) {
+        t[0] = d[2] - d[0], t[1] = d[2] + d[1], t[2] = d[2] - d[1], t[3] = d[3] - d[1];
+    }
+    DG_INLINE static void outputs(const Float (&m)[4], Float (&y)[2]) {
+        y[0] = m[0] + (m[1] + m[2]), y[1] = (m[1] - m[2]) + m[3];
+    }
+};
+
+template <>
+struct Transform<4> {
+    static constexpr float kNear2 = kNear * kNear, kFar2 = kFar * kFar;
+    DG_INLINE static void inputs(const Float (&d)[6], Float (&t)[6]) {
+        const Float near_even = d[4] - kFar2 * d[2], near_odd = d[3] - kFar2 * d[1];
+        const Float far_even = d[4] - kNear2 * d[2], far_odd = d[3] - kNear2 * d[1];
+        t[0] = (d[0] + d[4]) - (kNear2 + kFar2) * d[2];
+        t[1] = near_even + kNear * near_odd, t[2] = near_even - kNear * near_odd;
+        t[3] = far_even + kFar * far_odd, t[4] = far_even - kFar * far_odd;
+        t[5] = (d[1] + d[5]) - (kNear2 + kFar2) * d[3];
+    }
+    DG_INLINE static void outputs(const Float (&m)[6], Float (&y)[4]) {
+        const Float near_even = m[1] + m[2], near_odd = m[1] - m[2], far_even = m[3] + m[4], far_odd = m[3] - m[4];
+        y[0] = m[0] + (near_even + far_even);
+        y[1] = kNear * near_odd + kFar * far_odd;
+        y[2] = kNear2 * near_even + kFar2 * far_even;
+        y[3] = kNear2 * kNear * near_odd + (kFar2 * kFar * far_odd + m[5]);
+    }
+};
+
+// Applies `line`, which takes In values to Out, along both axes of a tile, for each vector of `floats` floats.
+template <int In, int Out, class Read, class Write, class Line>
+DG_INLINE void transform_tile(int64_t floats, Read read, Write write, Line line) {
+    for (int64_t at = 0; at < floats; at += kWidth) {
+        Float half[Out][In];
+        DG_UNROLL
+        for (int column = 0; column < In; ++column) {
+            Float given[In], made[Out];
+            DG_UNROLL
+            for (int row = 0; row < In; ++row) given[row] = load(read(row * In + column) + at);
+            line(given, made);
+            DG_UNROLL
+            for (int row = 0; row < Out; ++row) half[row][column] = made[row];
+        }
+        DG_UNROLL
+        for (int row = 0; row < Out; ++row) {
+            Float made[Out];
+            line(half[row], made);
+            DG_UNROLL
+            for (int column = 0; column < Out; ++column) store(write(row * Out + column) + at, made[column]);
+        }
+    }
+}
+
+// The scratch holds a cell of zeros, a cell for unwanted outputs, and the transforms of op.group tiles.
+template <int Side>
+void winograd_with(const DgOp op, Panel panel, Followers followers) {
+    constexpr int kIn = Side + 2, kPlaces = kIn * kIn, kOutputs = Side * Side;
+    const int64_t in_floats = op.inputs * kPanel, out_floats = op.outputs * kPanel;
+    // An odd number of rows, so that a tile's places do not compete for the same sets of the cache.
+    const int64_t pitch = (op.group * (op.inputs > op.outputs ? op.inputs : op.outputs) | 1) * kPanel;
+    float *const zeros = panel.row(op.scratch), *const unwanted = zeros + in_floats;
+    // Each place's products overwrite the inputs of the place before it.
+    float *const products = unwanted + out_floats, *const inputs = products + pitch;
+    memset(zeros, 0, size_t(in_floats) * sizeof(float));
+    for (int64_t first = 0; first < op.taps; first += op.group) {
+        const int64_t count = smaller(op.group, op.taps - first);
+        for (int64_t tile = 0; tile < count; ++tile) {
+            const int32_t* cells = op.index + (first + tile) * (kPlaces + kOutputs);
+            const float* from[kPlaces];
+            for (int k = 0; k < kPlaces; ++k) from[k] = cells[k] < 0 ? zeros : panel.input(op.source[0], cells[k]);
+            float* const to = inputs + tile * in_floats;
+            transform_tile<kIn, kIn>(in_floats, [&](int k) { return from[k]; }, [=](int k) { return to + k * pitch; },
+                                     [](auto& given, auto& made) { Transform<Side>::inputs(given, made); });
+        }
+        for (int64_t k = 0; k < kPlaces; ++k)
+            multiply_runs(op.weight + k * op.inputs * op.outputs, op.outputs, op.inputs, inputs + k * pitch, in_floats,
+                          products + k * pitch, out_floats, count);
+        for (int64_t tile = 0; tile < count; ++tile) {
+            const int32_t* cells = op.index + (first + tile) * (kPlaces + kOutputs) + kPlaces;
+            float* to[kOutputs];
+            for (int k = 0; k < kOutputs; ++k) to[k] = cells[k] < 0 ? unwanted : panel.output(op, cells[k]);
+            const float* const from = products + tile * out_floats;
+            transform_tile<kIn, Side>(out_floats, [=](int k) { return from + k * pitch; }, [&](int k) { return to[k]; },
+                                      [](auto& given, auto& made) { Transform<Side>::outputs(given, made); });
+            for (int k = 0; k < kOutputs; ++k)
+                if (cells[k] >= 0) followers.run(panel, cells[k]);
+        }
+    }
+}
+
+void winograd(const DgOp& op, Panel panel, Followers followers) {
+    if (op.function == 2) return winograd_with<2>(op, panel, followers);
+    winograd_with<4>(op, panel, followers);
+}
+
+}  // namespace
