@@ -6,9 +6,8 @@ import pytest
 import torch
 
 from benchmarks import summary
-from diffgraph_fast.cli.whole_calls import clock
+from benchmarks.peak import peak_flops
 from diffgraph_fast.estimator import default_device
-from tests.exact import relative_error
 
 FIGURES = {}
 
@@ -62,23 +61,14 @@ def timed(benchmark, device, size):
 
 
 @pytest.fixture
-def timed_beside_matmul(timed, device, size):
-    """As `timed`, and the share of torch.mm's FLOP rate. The two take turns, since speed wanders."""
-    side = size(8192 if device.type == "cuda" else 2048, 64)
-    matrix = torch.randn(side, side, device=device)
-    assert relative_error((matrix @ matrix)[:4], matrix[:4].double() @ matrix.double()) < 1e-5
+def timed_beside_peak(timed, device, size):
+    """As `timed`, and on a CPU the share of its peak FLOP rate. The two take turns, since speed wanders."""
 
-    def run(name, work, units, flops_each):
-        seconds = []
-
-        def multiply():
-            start = clock(device)
-            matrix @ matrix
-            seconds.append(clock(device) - start)
-
-        timed(name, work, units, before=multiply)
-        if name in FIGURES:
-            FIGURES[f"share of torch.mm, {name}"] = flops_each / FIGURES[name] * min(seconds) / (2 * side**3)
+    def run(name, work, units, flops_each, rounds=5):
+        rates = []
+        timed(name, work, units, rounds, before=lambda: rates.append(peak_flops(size(50_000_000, 1000))))
+        if name in FIGURES and device.type == "cpu":
+            FIGURES[f"share of the peak, {name}"] = flops_each / FIGURES[name] / max(rates)
 
     return run
 

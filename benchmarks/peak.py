@@ -24,7 +24,9 @@ def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         built, flags = Path(folder, "peak.so"), _FLAGS[CpuBackend().instruction_set]
         source = Path(__file__).with_suffix(".cpp")
-        subprocess.run(["c++", "-O2", "-ffp-contract=fast", "-shared", "-fPIC", *flags, source, "-o", built], check=True)
+        subprocess.run(
+            ["c++", "-O2", "-ffp-contract=fast", "-shared", "-fPIC", *flags, source, "-o", built], check=True
+        )
         library = ctypes.CDLL(str(built))
     library.multiply_adds.restype = ctypes.c_double
     return library

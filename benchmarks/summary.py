@@ -29,7 +29,7 @@ def _against_tuned(model: str) -> Callable[[Figures], float]:
 
 def _traced(pick: Callable[[list[float]], float]) -> Callable[[Figures], float]:
     def ratio(figures: Figures) -> float:
-        shares = [value for name, value in figures.items() if name.startswith("share of torch.mm, traced")]
+        shares = [value for name, value in figures.items() if name.startswith("share of the peak, traced")]
         return pick(shares or [figures["traced"]])
 
     return ratio
@@ -39,9 +39,14 @@ def _literal_run(figures: Figures) -> float:
     return RECIPE_CALLS * figures["paper literal"] + figures["literal training"]
 
 
+_IMAGE_TARGETS = {
+    **dict.fromkeys(("diffusers 16", "diffusers 32", "residual 16", "pooled 16", "strided 16"), "2"),
+    "paper 128": "1.25",
+    "transformer 128": "1.3",
+}
 # What is compared, its target, and how to compute it.
 RATIOS: list[tuple[str, str, Callable[[Figures], float]]] = [
-    ("Paper's network: FLOP rate over that of torch.mm", "0.9", lambda f: f["share of torch.mm, paper ours"]),
+    ("Paper's network: share of the peak", "", lambda f: f["share of the peak, paper ours"]),
     ("Paper's network, the same work, against tuned", "1.2", _against_tuned("paper")),
     ("Paper's network, the same work, against literal", "6", _ratio("paper literal", "paper ours")),
     ("The same on the general path, against literal", "", _ratio("paper literal", "paper general")),
@@ -64,8 +69,12 @@ RATIOS: list[tuple[str, str, Callable[[Figures], float]]] = [
         lambda f: _literal_run(f) / f["default fit"],
     ),
     *(
-        (f"Traced MLPs: {name} FLOP rate over that of torch.mm", "0.7", _traced(pick))
+        (f"Traced MLPs: {name} share of the peak", "0.75", _traced(pick))
         for name, pick in (("lowest", min), ("highest", max))
+    ),
+    *(
+        (f"{model} against PyTorch", target, _ratio(f"PyTorch {model}", f"image {model}"))
+        for model, target in _IMAGE_TARGETS.items()
     ),
     ("Two threads against one", "1.7", _ratio("threads 1 ours", "threads 2 ours")),
     ("The same for torch.mm", "", _ratio("threads 1 matmul", "threads 2 matmul")),

@@ -1,4 +1,4 @@
-"""Users' own models: traced MLPs against the matrix-multiply rate."""
+"""Users' own models: traced MLPs against the processor's peak."""
 
 from functools import partial
 
@@ -9,7 +9,6 @@ import diffgraph_fast as dg
 from benchmarks.mlps import STYLES
 from diffgraph_fast.engine.job import prepared
 from diffgraph_fast.engine.tracing.tracer import traced
-from diffgraph_fast.kernels.program import Kind
 from tests.exact import gaussian, relative_error
 
 
@@ -17,12 +16,12 @@ def flops_that_depend_on_x(model, anchors):
     caller, rows = prepared(model, "anchors", anchors, None, None)
     with caller.evaluating():
         program = traced(partial(caller, level=1), rows[:3])
-    return 2 * sum(layer.weight.numel() for layer in program.layers if layer.kind is Kind.LINEAR)
+    return 2 * sum(layer.multiply_adds() for layer in program.layers)
 
 
 @pytest.mark.parametrize("width", [128, 256, 512])
 @pytest.mark.parametrize("style", STYLES)
-def test_traced_mlps(style, width, timed_beside_matmul, device, size):
+def test_traced_mlps(style, width, timed_beside_peak, device, size):
     if device.type != "cpu" or (size(False, True) and width > 128):
         pytest.skip("models are fused on a CPU, and one tiny width is enough")
     torch.manual_seed(width)
@@ -33,4 +32,4 @@ def test_traced_mlps(style, width, timed_beside_matmul, device, size):
     fused, plain = run(anchors[:4]), run(anchors[:4], backend="reference")
     assert fused.fused and relative_error(fused.mean, plain.mean) < 1e-3
     calls, flops = len(anchors) * fused.n_trajectories * 9, flops_that_depend_on_x(model, anchors)
-    timed_beside_matmul(f"traced {style} {width}", lambda: run(anchors), calls, flops)
+    timed_beside_peak(f"traced {style} {width}", lambda: run(anchors), calls, flops)

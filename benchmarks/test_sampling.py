@@ -61,9 +61,9 @@ def time_the_same_work(name, hessians, model, timed, device, size):
 
 
 @pytest.mark.parametrize("name", ["paper", "pairwise", "both"])
-def test_same_work_ours(name, models, timed, timed_beside_matmul, device, size):
+def test_same_work_ours(name, models, timed, timed_beside_peak, device, size):
     assert name != "both" or models[name].mlp is not None
-    timer = partial(timed_beside_matmul, flops_each=PAPER_FLOPS) if name == "paper" else timed
+    timer = partial(timed_beside_peak, flops_each=PAPER_FLOPS) if name == "paper" else timed
     time_the_same_work(f"{name} ours", ours(models[name]), models[name], timer, device, size)
 
 

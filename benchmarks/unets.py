@@ -82,21 +82,32 @@ def _double(inputs: int, outputs: int) -> nn.Module:
 
 
 class Pooled(nn.Module):
-    """As in most tutorials: double convolutions, max pooling, bilinear upsampling and multi-head attention."""
+    """As in tutorials: double convolutions, max pooling, bilinear upsampling and multi-head attention."""
 
     def __init__(self, side: int, width: int) -> None:
         super().__init__()
-        sizes = [(1, width), (width, 2 * width), (2 * width, 4 * width), (6 * width, 2 * width), (3 * width, width)]
+        sizes = [
+            (1, width),
+            (width, 2 * width),
+            (2 * width, 4 * width),
+            (6 * width, 2 * width),
+            (3 * width, width),
+        ]
         self.blocks = nn.ModuleList(_double(*size) for size in sizes)
         self.terms = nn.ModuleList(nn.Linear(64, size[1]) for size in sizes)
         self.time, self.leave = TimeEmbedding(64), nn.Conv2d(width, 1, 1)
-        self.norm, self.attention = nn.LayerNorm(4 * width), nn.MultiheadAttention(4 * width, 4, batch_first=True)
+        self.norm, self.attention = (
+            nn.LayerNorm(4 * width),
+            nn.MultiheadAttention(4 * width, 4, batch_first=True),
+        )
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         time, skips = self.time(t), []
         for number, (block, term) in enumerate(zip(self.blocks, self.terms, strict=True)):
             if number > 2:
-                x = torch.cat([skips.pop(), F.interpolate(x, scale_factor=2, mode="bilinear", align_corners=True)], 1)
+                x = torch.cat(
+                    [skips.pop(), F.interpolate(x, scale_factor=2, mode="bilinear", align_corners=True)], 1
+                )
             x = block(x)
             x = x + term(time)[:, :, None, None].repeat(1, 1, *x.shape[2:])
             if number < 2:
@@ -113,12 +124,20 @@ class Residual(nn.Module):
 
     def __init__(self, side: int, width: int) -> None:
         super().__init__()
-        sizes = [(width, width), (width, 2 * width), (2 * width, 4 * width), (6 * width, 2 * width), (3 * width, width)]
+        sizes = [
+            (width, width),
+            (width, 2 * width),
+            (2 * width, 4 * width),
+            (6 * width, 2 * width),
+            (3 * width, width),
+        ]
         self.enter, self.leave = nn.Conv2d(1, width, 3, padding=1), nn.Conv2d(width, 1, 3, padding=1)
         self.blocks = nn.ModuleList(
             nn.ModuleList(
                 [
-                    nn.Sequential(nn.GroupNorm(4, a), nn.SiLU(), nn.Conv2d(a, b, 3, padding=1), nn.GroupNorm(4, b)),
+                    nn.Sequential(
+                        nn.GroupNorm(4, a), nn.SiLU(), nn.Conv2d(a, b, 3, padding=1), nn.GroupNorm(4, b)
+                    ),
                     nn.Linear(64, 2 * b),
                     nn.Sequential(nn.SiLU(), nn.Conv2d(b, b, 3, padding=1)),
                     nn.Identity() if a == b else nn.Conv2d(a, b, 1),
@@ -139,7 +158,9 @@ class Residual(nn.Module):
                 skips.append(x)
                 x = F.avg_pool2d(x, 2)
             elif number == 2:
-                query, key, value = self.project(x.flatten(2)).view(2 * len(x), -1, x[0, 0].numel()).chunk(3, dim=1)
+                query, key, value = (
+                    self.project(x.flatten(2)).view(2 * len(x), -1, x[0, 0].numel()).chunk(3, dim=1)
+                )
                 weights = torch.einsum("bct,bcs->bts", query / query.shape[1] ** 0.5, key).softmax(dim=-1)
                 x = x + torch.einsum("bts,bcs->bct", weights, value).reshape(x.shape)
         return self.leave(x)

@@ -1,7 +1,6 @@
 """Makes a program, a layer at a time."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -29,7 +28,7 @@ class Builder:
         self._next = dim + 1
 
     def _emit(self, kind: Kind, function: int, source: Value, outputs: int, **rest: Any) -> Value:
-        layer = Layer(kind, function, source, self._next, outputs, **{"cells": source.cells} | rest)
+        layer = Layer(kind, function, source, self._next, outputs, rest.pop("cells", source.cells), **rest)
         self.layers.append(layer)
         self._next += layer.size() + 1
         return Value.of_rows(layer.target, outputs, self.variants, layer.cells)
@@ -49,7 +48,16 @@ class Builder:
             return left._replace(scale=left.scale + right.scale, shift=left.shift + right.shift)
         if function in (Combine.MULTIPLY, Combine.DIVIDE) and right.is_constant():
             return left.affine(right.shift if function is Combine.MULTIPLY else 1 / right.shift)
+        if function is Combine.MULTIPLY and (self._is_gate(left, right) or self._is_gate(right, left)):
+            return self.map(Map.SILU, self.layers[-1].source)
         return self._emit(Kind.COMBINE, function, left.joined(right), len(left.rows))
+
+    def _is_gate(self, gate: Value, value: Value) -> bool:
+        """Whether `gate` is the sigmoid of `value`, as in a SiLU that is written by hand."""
+        if not self.layers or (last := self.layers[-1])[:2] != (Kind.MAP, Map.SIGMOID):
+            return False
+        output = Value.of_rows(last.target, last.outputs, self.variants, last.cells)
+        return gate.equals(output) and value.equals(last.source)
 
     def sum(self, value: Value, group: int) -> Value:
         """Of each `group` consecutive features, as with `norm` and `softmax`."""
@@ -96,22 +104,35 @@ class Builder:
         if not value.is_run() or value.shift.any() or (value.scale != 1).any():
             value = self.map(Map.COPY, value)
         if groups == 1 and (tiles := tiled(weight, axes, images, int((cells >= 0).sum()))):
-            at_once, places, index = int(os.environ.get("T",1)), len(tiles.weight), torch.from_numpy(tiles.cells)
-            scratch = outputs + depth + (places + 1) * (at_once * max(outputs, depth) | 1)
-            sizes = {"cells": len(cells), "scratch": scratch, "group": at_once, "taps": len(index)}
+            scratch, index = (
+                (len(tiles.weight) + 3) * (max(outputs, depth) | 1),
+                torch.from_numpy(tiles.cells),
+            )
+            sizes = {"cells": len(cells), "scratch": scratch, "taps": len(index)}
             arrays = _fixed(None, None, index)
-            return self._emit(Kind.WINOGRAD, tiles.side, value, outputs, weight=tiles.weight, arrays=arrays, **sizes)
-        function, matrices = (Convolution.DEPTHWISE, 1) if outputs * depth == groups else (Convolution.DENSE, groups)
+            return self._emit(
+                Kind.WINOGRAD, tiles.side, value, outputs, weight=tiles.weight, arrays=arrays, **sizes
+            )
+        function, matrices = (
+            (Convolution.DEPTHWISE, 1) if outputs * depth == groups else (Convolution.DENSE, groups)
+        )
         weight = weight.movedim(1, -1).reshape(matrices, outputs // matrices, -1)
         sizes = {"cells": len(cells), "group": matrices, "taps": cells.shape[1]}
         arrays = _fixed(None, None, torch.from_numpy(cells))
         return self._emit(Kind.CONVOLUTION, function, value, outputs, weight=weight, arrays=arrays, **sizes)
 
-    def pool(self, value: Value, cells: NDArray[np.int32], weights: NDArray[np.float32] | None = None) -> Value:
+    def pool(
+        self, value: Value, cells: NDArray[np.int32], weights: NDArray[np.float32] | None = None
+    ) -> Value:
         """The weighted sum, or else the largest, of each row of `cells`, in which -1 is no cell."""
         order = np.argsort(cells < 0, axis=1, kind="stable")
-        tables = (None if t is None else torch.from_numpy(np.take_along_axis(t, order, 1)) for t in (weights, cells))
-        function, sizes = Combine.LARGER if weights is None else Combine.ADD, {"cells": len(cells), "taps": cells.shape[1]}
+        tables = (
+            None if t is None else torch.from_numpy(np.take_along_axis(t, order, 1)) for t in (weights, cells)
+        )
+        function, sizes = (
+            Combine.LARGER if weights is None else Combine.ADD,
+            {"cells": len(cells), "taps": cells.shape[1]},
+        )
         return self._emit(Kind.POOL, function, value, len(value.rows), arrays=_fixed(None, *tables), **sizes)
 
     def product(self, left: Value, right: Value, matrices: int, sums_cells: tuple[bool, bool]) -> Value:
@@ -131,7 +152,7 @@ class Builder:
     def pairwise(
         self, value: Value, terms: int, knee: float, arrays: Callable[[int], tuple[Tensor, Tensor, Tensor]]
     ) -> Value:
-        """The gradient of a pairwise energy; ``csrc/cpu/layers/pairwise.h`` gives the layout of its `arrays`."""
+        """The gradient of a pairwise energy; ``csrc/cpu/layers/pairwise.h`` describes its `arrays`."""
         size = len(value.rows)
         return self._emit(Kind.PAIRWISE, 0, value, size, scratch=size * terms, constant=knee, arrays=arrays)
 

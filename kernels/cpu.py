@@ -41,7 +41,9 @@ class CpuBackend(Backend):
             raise BackendUnavailableError(f"this processor or build has no {self.instruction_set}")
 
     def _cpu(self) -> _Cpu:
-        return _Cpu(torch_thread_pool(), torch.get_num_threads(), INSTRUCTION_SETS.index(self.instruction_set))
+        return _Cpu(
+            torch_thread_pool(), torch.get_num_threads(), INSTRUCTION_SETS.index(self.instruction_set)
+        )
 
     def call(self, function: str, *arguments: object) -> None:
         if getattr(self.library, function)(byref(self._cpu()), *arguments):

@@ -75,7 +75,7 @@ class CpuModel(FusedModel):
         )
 
     def _ops(self, layer: Layer, scratch: int, variants: int) -> list[abi.Op]:
-        operands, matrix = _operands(layer), None if layer.weight is None else self._packed(layer.weight)
+        operands, matrix = operands_of(layer), None if layer.weight is None else self._packed(layer.weight)
         sizes = (operands.shape[1], layer.outputs, layer.cells, layer.group, layer.taps)
         fields = (layer.kind, layer.function, layer.target, scratch, *sizes, layer.constant)
         self._held.append(operands)
@@ -99,7 +99,7 @@ class CpuModel(FusedModel):
         return known
 
 
-def _operands(layer: Layer) -> NDArray:
+def operands_of(layer: Layer) -> NDArray:
     """(variants, n) of ``DgOperand``, or (1, n) if they are all the same."""
     rows, steps, scale, shift, _ = layer.source
     if (scale == scale[0]).all() and (shift == shift[0]).all():

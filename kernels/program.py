@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Kind = IntEnum(
-    "Kind", "LINEAR MAP COMBINE SUM NORM PAIRWISE SOFTMAX GROUP_NORM CONVOLUTION WINOGRAD POOL PRODUCT", start=0
+    "Kind",
+    "LINEAR MAP COMBINE SUM NORM PAIRWISE SOFTMAX GROUP_NORM CONVOLUTION WINOGRAD POOL PRODUCT",
+    start=0,
 )
 # What the layers of each kind can compute, as ``csrc/shared/api.h`` numbers them.
 Map = IntEnum(
@@ -65,6 +67,10 @@ class Value(NamedTuple):
     def has_rows_of(self, other: "Value") -> bool:
         return np.array_equal(self.rows, other.rows) and np.array_equal(self.steps, other.steps)
 
+    def equals(self, other: "Value") -> bool:
+        same_terms = np.array_equal(self.scale, other.scale) and np.array_equal(self.shift, other.shift)
+        return self.cells == other.cells and self.has_rows_of(other) and same_terms
+
     def is_run(self) -> bool:
         """Whether these are consecutive rows at each cell, with the same scale in every variant."""
         are_consecutive = (np.diff(self.rows) == 1).all() and (self.steps == self.steps[0]).all()
@@ -72,7 +78,7 @@ class Value(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """It writes `outputs` rows for each of its `cells`. ``csrc/cpu/layers`` says how each kind uses the rest."""
+    """It writes `outputs` rows for each of its `cells`. ``csrc/cpu/layers`` explains the other fields."""
 
     kind: Kind
     function: int

@@ -20,7 +20,9 @@ class Axis(NamedTuple):
     def cells(self) -> NDArray[np.int64]:
         """(outputs, taps), with -1 where a tap meets no input."""
         output, reach = np.arange(self.outputs)[:, None], np.arange(self.taps) * self.dilation - self.padding
-        cell, rest = np.divmod(output - reach, self.stride) if self.transposed else (output * self.stride + reach, 0)
+        cell, rest = (
+            np.divmod(output - reach, self.stride) if self.transposed else (output * self.stride + reach, 0)
+        )
         return np.where((rest == 0) & (cell >= 0) & (cell < self.inputs), cell, -1)
 
 

@@ -1,7 +1,6 @@
 """When and how a 3 x 3 convolution runs in tiles, by Winograd's minimal filtering (Lavin and Gray, 2016)."""
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,11 @@ from torch import Tensor
 
 from .windows import Axis, cells_under
 
-# Where each size of tile evaluates its polynomials, besides infinity. ``csrc/cpu/layers/winograd.h`` has the same.
+# Where each size of tile evaluates its polynomials, besides infinity, as in ``winograd.h``.
+# With these, larger tiles round little more than a direct convolution does.
 _POINTS = {2: (0.0, 1.0, -1.0), 4: (0.0, 0.625, -0.625, 1.6, -1.6)}
 # What the transforms of one channel cost at one place of a tile, in multiply-adds.
-_TRANSFORM_COST = 5
+_TRANSFORM_COST = 8
 
 
 class Tiles(NamedTuple):
@@ -33,8 +33,8 @@ def tiled(weight: Tensor, axes: list[Axis], images: int, direct_taps: int) -> Ti
         places = images * math.prod(math.ceil(axis.outputs / side) * (side + 2) for axis in axes)
         return places * (outputs * inputs + _TRANSFORM_COST * (outputs + inputs))
 
-    side = min((int(c) for c in os.environ.get("W","24")), key=cost, default=0)
-    if not side or cost(side) >= direct_taps * outputs * inputs:
+    side = min(_POINTS, key=cost)
+    if cost(side) >= direct_taps * outputs * inputs:
         return None
     read = [Axis(a.inputs, math.ceil(a.outputs / side), side + 2, side, a.padding) for a in axes]
     written = [Axis(a.outputs, math.ceil(a.outputs / side), side, side) for a in axes]

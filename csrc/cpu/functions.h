@@ -19,29 +19,54 @@ DG_INLINE Float magnitude(Float x) { return Lanes::as_float(Lanes::as_bits(x) & 
 // Adding this rounds to an integer, and leaves that integer in the low bits.
 constexpr float kRounder = 12582912.0f;
 
-// exp(x) over the power of two that is in the low bits of `rounded`.
-DG_INLINE Float exponential_fraction(Float x, Float rounded) {
-    const Float r = x - (rounded - kRounder) * 0.6931471806f;
-    // Estrin's scheme: the chain of dependent operations, not their number, sets an activation's time.
-    const Float q = r * r, high = (1.0f / 24 + r * (1.0f / 120)) + q * (1.0f / 720);
-    return ((1.0f + r) + q * (0.5f + r * (1.0f / 6))) + (q * q) * high;
+template <int Count, class Function>
+DG_INLINE void apply(Float (&x)[Count], Function function) {
+    DG_UNROLL
+    for (int k = 0; k < Count; ++k) x[k] = function(x[k]);
 }
 
 DG_INLINE Float power_of_two(Float rounded) { return Lanes::as_float((Lanes::as_bits(rounded) + 127u) << 23); }
 
-// Over all of float32. The power of two is applied in halves, so that it can overflow and underflow.
-DG_INLINE Float exponential(Float x) {
-    x = lesser(larger(x, splat(-105.0f)), splat(89.0f));
-    const Float rounded = x * 1.4426950409f + kRounder, half = x * 0.7213475204f + kRounder;
-    return exponential_fraction(x, rounded) * power_of_two(half) * power_of_two((rounded - half) + kRounder);
+// The faster exponential, for activations, holds its argument within this.
+constexpr float kBound = 80.0f;
+enum Range { kBounded, kWhole };
+
+// x <- finish(x, exp(argument(x))). The chain of dependent operations, not their number, would set the time of
+// one vector, so several go through each stage together.
+template <Range range, int Count, class Argument, class Finish>
+DG_INLINE void through_exponential(Float (&x)[Count], Argument argument, Finish finish) {
+    // A minimax fit whose error is the same at both ends, so that a probe meets no step between powers of two.
+    constexpr float kTerms[] = {0.00829031004f, 0.0418979754f, 0.166676365f, 0.499991492f, 0.999999707f, 1.0f};
+    constexpr float kLowest = range == kWhole ? -105.0f : -kBound, kHighest = range == kWhole ? 89.0f : kBound;
+    Float rest[Count], rounded[Count], sum[Count];
+    DG_UNROLL
+    for (int k = 0; k < Count; ++k) rest[k] = lesser(larger(argument(x[k]), splat(kLowest)), splat(kHighest));
+    DG_UNROLL
+    for (int k = 0; k < Count; ++k) rounded[k] = rest[k] * 1.4426950409f + kRounder;
+    DG_UNROLL
+    for (int k = 0; k < Count; ++k) rest[k] -= (rounded[k] - kRounder) * 0.6931471806f, sum[k] = splat(kTerms[0]);
+    DG_UNROLL
+    for (int term = 1; term < 6; ++term) {
+        DG_UNROLL
+        for (int k = 0; k < Count; ++k) sum[k] = sum[k] * rest[k] + kTerms[term];
+    }
+    DG_UNROLL
+    for (int k = 0; k < Count; ++k) {
+        if (range == kBounded) {
+            sum[k] = Lanes::as_float(Lanes::as_bits(sum[k]) + (Lanes::as_bits(rounded[k]) << 23));
+        } else {
+            // The power of two is applied in halves, so that it can overflow and underflow.
+            const Float half = (rounded[k] - kRounder) * 0.5f + kRounder;
+            sum[k] = sum[k] * power_of_two(half) * power_of_two((rounded[k] - half) + kRounder);
+        }
+    }
+    DG_UNROLL
+    for (int k = 0; k < Count; ++k) x[k] = finish(x[k], sum[k]);
 }
 
-// The faster form for activations, which holds its argument within kBound.
-constexpr float kBound = 80.0f;
-DG_INLINE Float bounded_exponential(Float x) {
-    x = lesser(larger(x, splat(-kBound)), splat(kBound));
-    const Float rounded = x * 1.4426950409f + kRounder;
-    return exponential_fraction(x, rounded) * power_of_two(rounded);
+template <int Count>
+DG_INLINE void exponential(Float (&x)[Count]) {
+    through_exponential<kWhole>(x, [](Float v) { return v; }, [](Float, Float e) { return e; });
 }
 
 // 2 atanh(s), for s up to a third.
@@ -76,29 +101,47 @@ DG_INLINE Float sine(Float x) {
     return magnitude(x) < 1000.0f ? result : load(lanes);
 }
 
-DG_INLINE Float sigmoid(Float x) { return 1.0f / (1.0f + exponential(-x)); }
-
-DG_INLINE Float times_sigmoid(Float factor, Float x) {
-    return quotient(x < -kBound ? Float{} : factor, 1.0f + bounded_exponential(-x));
+template <int Count>
+DG_INLINE void sigmoid(Float (&x)[Count]) {
+    through_exponential<kWhole>(x, [](Float v) { return -v; }, [](Float, Float e) { return 1.0f / (1.0f + e); });
 }
 
-// Abramowitz and Stegun, 26.2.17.
-DG_INLINE Float normal_cdf(Float x) {
-    const Float size = lesser(magnitude(x), splat(12.0f)), t = quotient(splat(1.0f), 1.0f + 0.2316419f * size);
-    const Float q = t * t, high = (1.781477937f - t * 1.821255978f) + q * 1.330274429f;
-    const Float series = (0.319381530f - t * 0.356563782f) + q * high;
-    const Float tail = size >= 12.0f ? Float{} : bounded_exponential(-0.5f * size * size) * (0.3989422804f * t * series);
-    return x > 0.0f ? 1.0f - tail : tail;
+// x sigmoid(gate(x)), where the gate grows at least as fast as x.
+template <int Count, class Gate>
+DG_INLINE void gated(Float (&x)[Count], Gate gate) {
+    through_exponential<kBounded>(x, [=](Float v) { return -gate(v); },
+                                  [](Float v, Float e) { return quotient(v < -kBound ? Float{} : v, 1.0f + e); });
 }
 
-DG_INLINE Float softplus(Float x) {
-    const Float small = exponential(-magnitude(x));
-    return larger(x, Float{}) + log_ratio(quotient(small, 2.0f + small));
+// finish(x, the normal distribution function of x), by Abramowitz and Stegun, 26.2.17.
+template <int Count, class Finish>
+DG_INLINE void through_normal_cdf(Float (&x)[Count], Finish finish) {
+    through_exponential<kBounded>(x, [](Float v) { return -0.5f * v * v; }, [=](Float v, Float e) {
+        const Float size = lesser(magnitude(v), splat(12.0f)), t = quotient(splat(1.0f), 1.0f + 0.2316419f * size);
+        const Float q = t * t, high = (0.7107068705f - t * 0.7265760135f) + q * 0.5307027145f;
+        const Float tail = size >= 12.0f ? Float{} : e * t * ((0.127414796f - t * 0.142248368f) + q * high);
+        return finish(v, v > 0.0f ? 1.0f - tail : tail);
+    });
 }
 
-DG_INLINE Float mish(Float x) {
-    const Float e = bounded_exponential(lesser(x, splat(20.0f))), n = e * (e + 2.0f);
-    return (x < -kBound ? Float{} : x) * quotient(n, n + 2.0f);
+template <int Count>
+DG_INLINE void softplus(Float (&x)[Count]) {
+    through_exponential<kWhole>(x, [](Float v) { return -magnitude(v); },
+                                [](Float v, Float e) { return larger(v, Float{}) + log_ratio(quotient(e, 2.0f + e)); });
+}
+
+template <int Count>
+DG_INLINE void mish(Float (&x)[Count]) {
+    through_exponential<kBounded>(x, [](Float v) { return lesser(v, splat(20.0f)); }, [](Float v, Float e) {
+        const Float grown = e * (e + 2.0f);
+        return (v < -kBound ? Float{} : v) * quotient(grown, grown + 2.0f);
+    });
+}
+
+template <int Count>
+DG_INLINE void elu(Float (&x)[Count], float alpha) {
+    through_exponential<kBounded>(x, [](Float v) { return v; },
+                                  [=](Float v, Float e) { return v <= 0.0f ? alpha * e - alpha : v; });
 }
 
 }  // namespace

@@ -115,12 +115,16 @@ class Caller:
         return self.differentiable(x, level, anchors).detach().clone()
 
     def conditions(self) -> list[int] | None:
-        """For each anchor, the first one with the same condition. None if the calls so far have used no such thing."""
+        """For each anchor, the first one with the same condition. None if no call has had one for each."""
         if not self._own_conditions:
             return None
-        table = torch.cat([part.reshape(len(part), -1).contiguous().view(torch.uint8) for part in self._own_conditions], 1)
+        table = torch.cat(
+            [part.reshape(len(part), -1).contiguous().view(torch.uint8) for part in self._own_conditions], 1
+        )
         firsts: dict[bytes, int] = {}
-        return [firsts.setdefault(row.tobytes(), anchor) for anchor, row in enumerate(table.numpy(force=True))]
+        return [
+            firsts.setdefault(row.tobytes(), anchor) for anchor, row in enumerate(table.numpy(force=True))
+        ]
 
     def differentiable(self, x: Tensor, level: int | Tensor, anchors: Tensor | None) -> Tensor:
         # A copy, since a model may write to its input or return it.

@@ -53,7 +53,10 @@ def fuse(
         return f"each anchor has its own condition, which the {backend.name} backend leaves to PyTorch"
     if calls < _CALLS_PER_CONDITION * (len(variants) - len(levels)):
         return "the job is too small to repay tracing each anchor's condition"
-    fusion, size = _Fusion(caller, fused, points), min(max(_TRACED_BYTES // (row_bytes + 1), _FEWEST_TRACED), _MOST_TRACED)
+    fusion, size = (
+        _Fusion(caller, fused, points),
+        min(max(_TRACED_BYTES // (row_bytes + 1), _FEWEST_TRACED), _MOST_TRACED),
+    )
     try:
         for first in range(0, len(variants), size):
             some = variants[first : first + size]
@@ -103,16 +106,19 @@ class _Fusion:
         mu, sigma = float(caller.schedule.mu[level]), float(caller.schedule.sigma[level])
         rows = torch.add(sigma * self._noise[-_CHECKED_ROWS:], self._checked, alpha=mu)
         with uncompiled():
-            expected, actual = caller(rows, level, rows.new_tensor([anchor], dtype=torch.long)), rows[None].clone()
+            expected, actual = (
+                caller(rows, level, rows.new_tensor([anchor], dtype=torch.long)),
+                rows[None].clone(),
+            )
         try:
             key = NoiseKey(0, level, 0, anchor)
-            self.fused.run(actual, None, torch.zeros_like(rows[:1]), _COPY_OUTPUT, [level], key, displaced=True)
+            self.fused.run(
+                actual, None, torch.zeros_like(rows[:1]), _COPY_OUTPUT, [level], key, displaced=True
+            )
         except Exception as error:  # compilers and drivers raise types of their own
             raise UntraceableError(f"its kernel raised {type(error).__name__}: {error}") from error
         # Judged as a score, of which a denoiser's output is a small difference.
         p, q = score_coefficients(caller.prediction, mu, sigma)
         allowed = _TOLERANCE * (p / q * rows + expected).norm(dim=1) + _ROUNDING * expected.norm(dim=1)
         # Each row is judged by itself, or by the typical row if its own output is next to nothing.
-        return bool(
-            ((actual[0] - expected).norm(dim=1) <= allowed.maximum(allowed.sort().values[1])).all()
-        )
+        return bool(((actual[0] - expected).norm(dim=1) <= allowed.maximum(allowed.sort().values[1])).all())

@@ -48,6 +48,9 @@ class Runner:
     def most_rows(self, steps: int) -> int:
         return 2**32 if self._fused is None else self._fused.most_rows(steps)
 
+    def _fused_for(self, rows: int) -> FusedModel | None:
+        return self._fused if self._fused and rows >= self._fused.fewest_rows else None
+
     def trajectories(
         self,
         steps: Sequence[Step],
@@ -63,13 +66,11 @@ class Runner:
         The point's own share of x, which only ever gets scaled, is kept apart. Added to float32 noise, it
         would round away the signal of data that are wide or far from zero.
         """
-        new, shape = (
-            points.new_empty if self._fused else points.new_zeros,
-            (len(points), size, points.shape[1]),
-        )
+        shape, fused = (len(points), size, points.shape[1]), self._fused_for(size)
+        new = points.new_empty if fused else points.new_zeros
         x, control = new(shape), new(shape) if controlled else None
-        if self._fused:
-            self._fused.run(x, control, points, steps, levels, key, weights)
+        if fused:
+            fused.run(x, control, points, steps, levels, key, weights)
             return x, control
         if self._caller.schedule.variance[key.level] > _MAX_VARIANCE_APART:
             x, points = x.add_(points[:, None]), torch.zeros_like(points)
@@ -79,8 +80,8 @@ class Runner:
     def probes(self, offsets: Tensor, points: Tensor, first_anchor: int, level: int, step: Step) -> Tensor:
         """A trajectory of one `step` from each point plus each of its `offsets`, (A, S, D), in place."""
         steps, key = (Step(1.0, 0.0, 0.0), step), NoiseKey(0, level, 0, first_anchor)
-        if self._fused:
-            self._fused.run(offsets, None, points, steps, [level], key, displaced=True)
+        if fused := self._fused_for(offsets.shape[0] * offsets.shape[1]):
+            fused.run(offsets, None, points, steps, [level], key, displaced=True)
         else:
             self._step_around_calls(offsets, None, points, steps, [level], key, None)
         return offsets

@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import weakref
 from datetime import timedelta
 from typing import Any
 
@@ -12,8 +13,16 @@ from torch import Tensor
 from ..helpers import storage
 from ..kernels.interface import Fold
 
-# A level can take one worker hours longer than another, and NCCL ends the process after ten minutes.
+# A level can take one worker hours longer than another.
 _PATIENCE = timedelta(days=7)
+_WAITING_ROOMS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def _waiting_room() -> Any:
+    """A gloo group in which workers wait for each other. Unlike NCCL, it sees at once that one has died."""
+    if (world := dist.group.WORLD) not in _WAITING_ROOMS:
+        _WAITING_ROOMS[world] = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    return _WAITING_ROOMS[world]
 
 
 class Alone:
@@ -55,10 +64,10 @@ class Workers(Alone):
                     "distributed=True needs a process group: start the program with torchrun, "
                     "or call torch.distributed.init_process_group first"
                 )
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
             atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
-        self._device = device
+        self._device, self._room = device, _waiting_room()
 
     def add_up(self, parts: Tensor) -> Tensor:
         if parts.numel():
@@ -100,6 +109,7 @@ class Workers(Alone):
 
     def _reduce(self, tensor: Tensor, operation: Any) -> None:
         try:
+            dist.all_reduce(torch.zeros(1, device="cpu"), group=self._room)
             dist.all_reduce(tensor, operation)
         except RuntimeError as error:
             raise RuntimeError(

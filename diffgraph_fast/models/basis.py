@@ -1,8 +1,8 @@
 """The smooth functions of one variable from which the pairwise energy is built.
 
 With t = x / sqrt(x^2 + KNEE^2), which is bounded, pairs use (x, t^2, ..., t^PAIR_TERMS) and a variable's own
-energy uses (x, x^2 / 2, t, ..., t^UNARY_POWERS). csrc/cpu/layers/pairwise.h has the same sizes. Stored models depend
-on all three constants.
+energy uses (x, x^2 / 2, t, ..., t^UNARY_POWERS). csrc/cpu/layers/pairwise.h has the same sizes.
+Stored models depend on all three constants.
 """
 
 import torch

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.native_layer import call_native_layer
 from ..kernels.builder import Builder
+from ..kernels.native_layer import call_native_layer
 from ..kernels.program import Value
 from .basis import KNEE, PAIR_TERMS, SHARED_TERMS, UNARY_TERMS, pair_basis, unary_slopes
 

@@ -39,8 +39,8 @@ class _Pool:
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
         self._parts, self._size = [torch.zeros(1, dtype=dtype, device=device)], 1
 
-    def append(self, *arrays: Tensor) -> int:
-        start = self._size
+    def append(self, *given: Tensor | None) -> int:
+        start, arrays = self._size, [array for array in given if array is not None]
         self._parts += [array.flatten().to(self._parts[0]) for array in arrays]
         self._size += sum(array.numel() for array in arrays)
         return start
@@ -71,7 +71,9 @@ def _without_cells(layer: Layer) -> list[Layer]:
     rows = source.rows + source.steps * np.arange(layer.cells)[:, None]
     if layer.kind is Kind.LINEAR:
         return [
-            layer._replace(source=source._replace(rows=own), target=layer.target + cell * layer.outputs, cells=1)
+            layer._replace(
+                source=source._replace(rows=own), target=layer.target + cell * layer.outputs, cells=1
+            )
             for cell, own in enumerate(rows)
         ]
     features, rows = (
@@ -113,7 +115,7 @@ class TritonModel(FusedModel):
         own, start = own.to(self._device, torch.float32), self._indices.append(torch.from_numpy(rows))
         ops = []
         for variant in range(count):
-            couplings, unary, neighbours = (own[:0],) * 3 if layer.arrays is None else layer.arrays(variant)
+            couplings, unary, neighbours = (None,) * 3 if layer.arrays is None else layer.arrays(variant)
             if variant == 0:
                 self._indices.append(neighbours)
             ops.append(_Op((*fields, start, self._numbers.append(own[variant], unary, couplings))))

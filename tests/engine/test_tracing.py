@@ -51,6 +51,8 @@ FORWARDS = {name: getattr(F, name) for name in ACTIVATIONS.split()} | {
     "in_place": written_in_place,
     "integers_joined": lambda x: torch.cat([x[:, :9], torch.arange(3).expand(len(x), 3)], 1) @ W,
     "a_bfloat16_constant": lambda x: x * B.bfloat16(),
+    "swish_by_hand": lambda x: (x + B) * (x + B).sigmoid() + x * (2 * x).sigmoid(),
+    "the_batch_in_columns": lambda x: (W @ x.T).sin().T,
     "its_input": lambda x: x.mul_(2),
     "a_constant": lambda x: B.expand_as(x),
     "dead_ends": lambda x: [(x @ W).tanh(), x.sin() @ W][0],
@@ -95,7 +97,10 @@ def test_public_styles_fuse_and_are_left_untouched(style, width, options):
 @pytest.mark.parametrize(
     ("forward", "reason"),
     [
-        (lambda x: x.softmax(1), "aten._softmax"),
+        (lambda x: x.cumsum(1), "aten.cumsum"),
+        (lambda x: x.softmax(0), "mixes the rows"),
+        (lambda x: x @ x.T @ x / 1e4, "whole batch"),
+        (lambda x: x + F.max_pool1d(x, 1, return_indices=True)[1] / 1e3, "by-product"),
         (lambda x: x - x.mean(0) / 1e6, "mixes the rows.*aten.mean"),
         (lambda x: x @ W.to_sparse(), "sparse"),
         (lambda x: torch.sparse.mm(W.to_sparse(), x.T).T, "sparse|right of|lack"),
@@ -113,7 +118,7 @@ def test_what_cannot_be_fused_runs_eagerly_and_is_named(forward, reason):
 
 
 def test_an_obstacle_at_one_level_is_found():
-    assert not stats_of(lambda x, t: x.softmax(1) if t[0] > 5 else x / 10).fused
+    assert not stats_of(lambda x, t: x.cumsum(1) if t[0] > 5 else x / 10).fused
 
 
 def test_weights_that_change_with_the_level_or_between_calls():
@@ -170,4 +175,4 @@ def test_a_torchscript_model_runs_and_is_right():
     scripted = torch.jit.script(layers)
     found = stats_of(lambda x, t: scripted(x))
     assert relative_error(found.mean, stats_of(lambda x, t: layers(x)).mean) < 1e-3
-    assert found.fused or "TorchScript" in found.why_not_fused
+    assert found.fused

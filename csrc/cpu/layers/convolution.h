@@ -15,12 +15,18 @@ void convolution_block(const DgOp& op, int64_t cell, const float* weight, int64_
     for (int64_t tap = 0; tap < op.taps; ++tap, weight += depth * Rows) {
         if (under[tap] < 0) continue;
         const float* rows = from + under[tap] * stride;
-        if (op.function == DG_DENSE) {
+        if (op.function == DG_DEPTHWISE) {
+            DG_UNROLL
+            for (int k = 0; k < 2 * Rows; ++k) sums[k / 2][k % 2] += weight[k / 2] * load(rows + k * kWidth);
+        } else if (Rows >= 4) {
             multiply_panel(sums, weight, 1, Rows, rows, depth);
-            continue;
+        } else {
+            // So few sums cannot hide the latency of their multiply-adds, unless taps can overlap.
+            Float own[Rows][2] = {};
+            multiply_panel(own, weight, 1, Rows, rows, depth);
+            DG_UNROLL
+            for (int k = 0; k < 2 * Rows; ++k) sums[k / 2][k % 2] += own[k / 2][k % 2];
         }
-        DG_UNROLL
-        for (int k = 0; k < 2 * Rows; ++k) sums[k / 2][k % 2] += weight[k / 2] * load(rows + k * kWidth);
     }
     store_rows(to, sums);
 }

@@ -2,47 +2,45 @@
 #pragma once
 
 #include "../functions.h"
+#include "../product.h"
 #include "panel.h"
 
 namespace {
 
-template <int Rows, class Function>
-DG_INLINE void map_rows(const DgOp& op, int64_t first, Panel panel, int64_t cell, Function function) {
-    Float values[2 * Rows];
-    DG_UNROLL
-    for (int k = 0; k < 2 * Rows; ++k) values[k] = function(panel.read(op.source[first + k / 2], cell, k % 2));
-    DG_UNROLL
-    for (int k = 0; k < 2 * Rows; ++k) store(panel.output(op, cell) + first * kPanel + k * kWidth, values[k]);
-}
-
-// An activation is a long chain of dependent operations. With no store between them, several can be interleaved.
+// `function` changes an array of vectors in place.
 template <class Function>
 DG_INLINE void map_with(const DgOp op, Panel panel, int64_t cell, Function function) {
-    for (int64_t i = 0; i + 1 < op.outputs; i += 2) map_rows<2>(op, i, panel, cell, function);
-    if (op.outputs % 2) map_rows<1>(op, op.outputs - 1, panel, cell, function);
+    float* const target = panel.output(op, cell);
+    const auto map_rows = [&](int64_t first, auto size) {
+        constexpr int kCount = 2 * decltype(size)::value;
+        Float values[kCount];
+        DG_UNROLL
+        for (int k = 0; k < kCount; ++k) values[k] = panel.read(op.source[first + k / 2], cell, k % 2);
+        function(values);
+        DG_UNROLL
+        for (int k = 0; k < kCount; ++k) store(target + first * kPanel + k * kWidth, values[k]);
+    };
+    for (int64_t first = 0; first + 1 < op.outputs; first += 2) map_rows(first, Constant<2>());
+    if (op.outputs % 2) map_rows(op.outputs - 1, Constant<1>());
 }
 
-void map(const DgOp& op, Panel panel, int64_t cell) {
+DG_FLATTEN void map(const DgOp& op, Panel panel, int64_t cell) {
+    const auto with = [&](auto function) { map_with(op, panel, cell, function); };
     switch (op.function) {
-        case DG_COPY: return map_with(op, panel, cell, [](Float x) { return x; });
-        case DG_EXP: return map_with(op, panel, cell, [](Float x) { return exponential(x); });
-        case DG_LOG: return map_with(op, panel, cell, [](Float x) { return logarithm(x); });
-        case DG_SQRT: return map_with(op, panel, cell, [](Float x) { return Lanes::root(x); });
-        case DG_SIN: return map_with(op, panel, cell, [](Float x) { return sine(x); });
-        case DG_SIGMOID: return map_with(op, panel, cell, [](Float x) { return sigmoid(x); });
-        case DG_SILU: return map_with(op, panel, cell, [](Float x) { return times_sigmoid(x, x); });
-        case DG_SOFTPLUS: return map_with(op, panel, cell, [](Float x) { return softplus(x); });
-        case DG_MISH: return map_with(op, panel, cell, [](Float x) { return mish(x); });
-        case DG_NORMAL_CDF: return map_with(op, panel, cell, [](Float x) { return normal_cdf(x); });
-        case DG_GELU: return map_with(op, panel, cell, [](Float x) { return x * normal_cdf(x); });
-        case DG_ELU:
-            return map_with(op, panel, cell, [alpha = op.constant](Float x) {
-                return x > 0.0f ? x : alpha * bounded_exponential(x) - alpha;
-            });
+        case DG_COPY: return with([](auto&) {});
+        case DG_EXP: return with([](auto& x) { exponential(x); });
+        case DG_LOG: return with([](auto& x) { apply(x, [](Float v) { return logarithm(v); }); });
+        case DG_SQRT: return with([](auto& x) { apply(x, [](Float v) { return Lanes::root(v); }); });
+        case DG_SIN: return with([](auto& x) { apply(x, [](Float v) { return sine(v); }); });
+        case DG_SIGMOID: return with([](auto& x) { sigmoid(x); });
+        case DG_SILU: return with([](auto& x) { gated(x, [](Float v) { return v; }); });
+        case DG_SOFTPLUS: return with([](auto& x) { softplus(x); });
+        case DG_MISH: return with([](auto& x) { mish(x); });
+        case DG_NORMAL_CDF: return with([](auto& x) { through_normal_cdf(x, [](Float, Float p) { return p; }); });
+        case DG_GELU: return with([](auto& x) { through_normal_cdf(x, [](Float v, Float p) { return v * p; }); });
+        case DG_ELU: return with([alpha = op.constant](auto& x) { elu(x, alpha); });
         case DG_GELU_TANH:
-            return map_with(op, panel, cell, [](Float x) {
-                return times_sigmoid(x, x * (1.5957691216f + 0.0713548163f * x * x));
-            });
+            return with([](auto& x) { gated(x, [](Float v) { return v * (1.5957691216f + 0.0713548163f * v * v); }); });
     }
 }
 

@@ -58,7 +58,8 @@ void softmax(const DgOp op, Panel panel, int64_t cell) {
             }
         }
         for (float* at = target; at < end; at += kPanel) {
-            const Float values[1][2] = {{exponential(load(at) - highest[0]), exponential(load(at + kWidth) - highest[1])}};
+            Float values[1][2] = {{load(at) - highest[0], load(at + kWidth) - highest[1]}};
+            exponential(values[0]);
             store_rows(at, values);
             for (int v = 0; v < 2; ++v) total[v] += values[0][v];
         }

@@ -42,64 +42,57 @@ struct Transform<4> {
     }
 };
 
-// Applies `line`, which takes In values to Out, along both axes of a tile, for each vector of `floats` floats.
+// Applies `line`, which takes In values to Out, along both axes of a tile, for each of its `rows`.
 template <int In, int Out, class Read, class Write, class Line>
-DG_INLINE void transform_tile(int64_t floats, Read read, Write write, Line line) {
-    for (int64_t at = 0; at < floats; at += kWidth) {
-        Float half[Out][In];
+DG_INLINE void transform_tile(int64_t rows, Read read, Write write, Line line) {
+    for (int64_t at = 0; at < rows * kPanel; at += kPanel) {
+        // A row's two vectors go together, since a tile's cells can evict each other from the first cache.
+        Float half[2][Out][In];
         DG_UNROLL
-        for (int column = 0; column < In; ++column) {
+        for (int k = 0; k < 2 * In; ++k) {
             Float given[In], made[Out];
             DG_UNROLL
-            for (int row = 0; row < In; ++row) given[row] = load(read(row * In + column) + at);
+            for (int row = 0; row < In; ++row) given[row] = load(read(row * In + k / 2) + at + k % 2 * kWidth);
             line(given, made);
             DG_UNROLL
-            for (int row = 0; row < Out; ++row) half[row][column] = made[row];
+            for (int row = 0; row < Out; ++row) half[k % 2][row][k / 2] = made[row];
         }
         DG_UNROLL
-        for (int row = 0; row < Out; ++row) {
+        for (int k = 0; k < 2 * Out; ++k) {
             Float made[Out];
-            line(half[row], made);
+            line(half[k % 2][k / 2], made);
             DG_UNROLL
-            for (int column = 0; column < Out; ++column) store(write(row * Out + column) + at, made[column]);
+            for (int column = 0; column < Out; ++column)
+                store(write(k / 2 * Out + column) + at + k % 2 * kWidth, made[column]);
         }
     }
 }
 
-// The scratch holds a cell of zeros, a cell for unwanted outputs, and the transforms of op.group tiles.
+// The scratch holds a cell of zeros, a cell for unwanted outputs, and the transforms of a tile.
 template <int Side>
 void winograd_with(const DgOp op, Panel panel, Followers followers) {
     constexpr int kIn = Side + 2, kPlaces = kIn * kIn, kOutputs = Side * Side;
-    const int64_t in_floats = op.inputs * kPanel, out_floats = op.outputs * kPanel;
     // An odd number of rows, so that a tile's places do not compete for the same sets of the cache.
-    const int64_t pitch = (op.group * (op.inputs > op.outputs ? op.inputs : op.outputs) | 1) * kPanel;
-    float *const zeros = panel.row(op.scratch), *const unwanted = zeros + in_floats;
+    const int64_t pitch = ((op.inputs > op.outputs ? op.inputs : op.outputs) | 1) * kPanel;
+    float *const zeros = panel.row(op.scratch), *const unwanted = zeros + pitch;
     // Each place's products overwrite the inputs of the place before it.
-    float *const products = unwanted + out_floats, *const inputs = products + pitch;
-    memset(zeros, 0, size_t(in_floats) * sizeof(float));
-    for (int64_t first = 0; first < op.taps; first += op.group) {
-        const int64_t count = smaller(op.group, op.taps - first);
-        for (int64_t tile = 0; tile < count; ++tile) {
-            const int32_t* cells = op.index + (first + tile) * (kPlaces + kOutputs);
-            const float* from[kPlaces];
-            for (int k = 0; k < kPlaces; ++k) from[k] = cells[k] < 0 ? zeros : panel.input(op.source[0], cells[k]);
-            float* const to = inputs + tile * in_floats;
-            transform_tile<kIn, kIn>(in_floats, [&](int k) { return from[k]; }, [=](int k) { return to + k * pitch; },
-                                     [](auto& given, auto& made) { Transform<Side>::inputs(given, made); });
-        }
+    float *const products = unwanted + pitch, *const inputs = products + pitch;
+    memset(zeros, 0, size_t(pitch) * sizeof(float));
+    for (int64_t tile = 0; tile < op.taps; ++tile) {
+        const int32_t *read = op.index + tile * (kPlaces + kOutputs), *written = read + kPlaces;
+        const float* from[kPlaces];
+        float* to[kOutputs];
+        for (int k = 0; k < kPlaces; ++k) from[k] = read[k] < 0 ? zeros : panel.input(op.source[0], read[k]);
+        for (int k = 0; k < kOutputs; ++k) to[k] = written[k] < 0 ? unwanted : panel.output(op, written[k]);
+        transform_tile<kIn, kIn>(op.inputs, [&](int k) { return from[k]; }, [=](int k) { return inputs + k * pitch; },
+                                 [](auto& given, auto& made) { Transform<Side>::inputs(given, made); });
         for (int64_t k = 0; k < kPlaces; ++k)
-            multiply_runs(op.weight + k * op.inputs * op.outputs, op.outputs, op.inputs, inputs + k * pitch, in_floats,
-                          products + k * pitch, out_floats, count);
-        for (int64_t tile = 0; tile < count; ++tile) {
-            const int32_t* cells = op.index + (first + tile) * (kPlaces + kOutputs) + kPlaces;
-            float* to[kOutputs];
-            for (int k = 0; k < kOutputs; ++k) to[k] = cells[k] < 0 ? unwanted : panel.output(op, cells[k]);
-            const float* const from = products + tile * out_floats;
-            transform_tile<kIn, Side>(out_floats, [=](int k) { return from + k * pitch; }, [&](int k) { return to[k]; },
-                                      [](auto& given, auto& made) { Transform<Side>::outputs(given, made); });
-            for (int k = 0; k < kOutputs; ++k)
-                if (cells[k] >= 0) followers.run(panel, cells[k]);
-        }
+            multiply_runs(op.weight + k * op.inputs * op.outputs, op.outputs, op.inputs, inputs + k * pitch, 0,
+                          products + k * pitch, 0, 1);
+        transform_tile<kIn, Side>(op.outputs, [=](int k) { return products + k * pitch; }, [&](int k) { return to[k]; },
+                                  [](auto& given, auto& made) { Transform<Side>::outputs(given, made); });
+        for (int k = 0; k < kOutputs; ++k)
+            if (written[k] >= 0) followers.run(panel, written[k]);
     }
 }
 

@@ -1,8 +1,8 @@
-"""Says with one integer what an element of a tensor is, and turns arrays of those into layers' `Value`s and back.
+"""Says with one integer what an element of a tensor is, and turns arrays of those into `Value`s and back.
 
-A code holds a row of the workspace and, above that, a term: the number of a scale and a shift for each variant.
-Two layers never share a term. So along an axis where the term stays the same and the row moves in even steps,
-the elements are one feature at several cells.
+A code holds a row of the workspace and, above that, a term: the number of an entry in a table of scales and
+shifts. Two layers never share a term. So along an axis where the term stays the same and the row moves in
+even steps, the elements are one feature at several cells.
 """
 
 import math
@@ -25,7 +25,7 @@ class UntraceableError(Exception):
 
 
 class Frame(NamedTuple):
-    """The axes of a tensor that count a `Value`'s features, and those that count its cells, outermost first."""
+    """The axes that count a `Value`'s features, and those that count its cells, outermost first."""
 
     features: Sequence[int]
     cells: Sequence[int] = ()
@@ -104,18 +104,23 @@ class Codebook:
         long = [axis for axis, size in enumerate(shape) if size > 1 and axis not in inner]
         # (operands, axes): how the code changes from the first element to the next.
         moves = np.array(
-            [[codes[(*origin[:axis], 1, *origin[axis + 1 :])] - codes[origin] for axis in long] for codes in operands],
+            [
+                [codes[(*origin[:axis], 1, *origin[axis + 1 :])] - codes[origin] for axis in long]
+                for codes in operands
+            ],
             dtype=np.int64,
         )
         strides = np.abs(((moves + _ROWS // 2) & _ROWS) - _ROWS // 2)
         order = np.argsort(-strides[np.count_nonzero(strides, axis=1).argmax()], kind="stable")
-        same_term = (np.abs(moves) <= _ROWS // 2).all(axis=0)
+        same_term = np.abs(moves).max(axis=0) <= _ROWS // 2
         cells = [long[place] for place in order[: None if inner else -1] if same_term[place]]
         outer = [axis for axis in range(len(shape)) if axis not in long and axis not in inner]
         outer += [long[place] for place in order]
         while True:
             frame = Frame([axis for axis in outer if axis not in cells] + list(inner), cells)
-            found = [value for codes in operands if (value := self.value_if_regular(codes, frame)) is not None]
+            found = [
+                value for codes in operands if (value := self.value_if_regular(codes, frame)) is not None
+            ]
             if len(found) == len(operands):
                 return frame, found
             cells = cells[:-1]

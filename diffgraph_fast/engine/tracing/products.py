@@ -21,7 +21,9 @@ class Products(Reductions):
         (codes, place), axis = self._read(x, [axis]), axis % x.ndim
         frame = Frame([axis], [other for other in range(x.ndim) if other != axis])
         result = self._builder.linear(self._book.value(codes, frame), weight.detach().cpu())
-        return self._book.codes(result, frame, [*codes.shape[:axis], len(weight), *codes.shape[axis + 1 :]]), place
+        return self._book.codes(
+            result, frame, [*codes.shape[:axis], len(weight), *codes.shape[axis + 1 :]]
+        ), place
 
     def aten_mm(self, left: Tensor, right: Tensor) -> Traced:
         if not self._shadows.knows(right):
@@ -30,10 +32,14 @@ class Products(Reductions):
             raise UntraceableError("multiplies two matrices that hold the whole batch")
         return self._linear(right, 0, left)
 
-    def aten_addmm(self, bias: Tensor, left: Tensor, right: Tensor, beta: float = 1, alpha: float = 1) -> Traced:
+    def aten_addmm(
+        self, bias: Tensor, left: Tensor, right: Tensor, beta: float = 1, alpha: float = 1
+    ) -> Traced:
         return self._added(self.aten_mm(left, right), (len(left), right.shape[1]), bias, beta, alpha)
 
-    def _added(self, traced: Traced, shape: tuple[int, ...], bias: Tensor, beta: float, alpha: float) -> Traced:
+    def _added(
+        self, traced: Traced, shape: tuple[int, ...], bias: Tensor, beta: float, alpha: float
+    ) -> Traced:
         codes, place = traced
         codes = codes if alpha == 1 else self._times(codes, alpha)
         # With a beta of zero, the bias may hold anything.
@@ -52,7 +58,9 @@ class Products(Reductions):
         place = self._read(left if self._shadows.knows(left) else right, [1, 2])[1]
         return self._product(self._shadows.read(left, place), self._shadows.read(right, place)), place
 
-    def aten_baddbmm(self, bias: Tensor, left: Tensor, right: Tensor, beta: float = 1, alpha: float = 1) -> Traced:
+    def aten_baddbmm(
+        self, bias: Tensor, left: Tensor, right: Tensor, beta: float = 1, alpha: float = 1
+    ) -> Traced:
         return self._added(self.aten_bmm(left, right), (*left.shape[:2], right.shape[2]), bias, beta, alpha)
 
     def _factor(self, codes: Codes) -> tuple[Value, bool]:
@@ -81,7 +89,9 @@ class Products(Reductions):
             raise UntraceableError("draws random numbers")
         place, heads = Place(), query.shape[1]
         queries, keys, values = (
-            self._shadows.read(part, place).repeat(heads // part.shape[1], axis=1).reshape(-1, *part.shape[2:])
+            self._shadows.read(part, place)
+            .repeat(heads // part.shape[1], axis=1)
+            .reshape(-1, *part.shape[2:])
             for part in (query, key, value)
         )
         scores = self._product(queries, keys.swapaxes(1, 2))

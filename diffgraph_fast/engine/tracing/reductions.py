@@ -14,7 +14,7 @@ from .rules import Rules, Traced
 
 class Reductions(Rules):
     def _along(self, codes: Codes, axes: Sequence[int], layer: Callable[[Value, int], Value]) -> Codes:
-        """`layer` takes a value and the size of its groups. If it reduces them, the axes keep a length of one."""
+        """`layer` takes a value and the size of its groups. Axes that it reduces keep a length of one."""
         axes = sorted(axis % codes.ndim for axis in axes)
         frame, (value,) = self._book.values([codes], axes)
         result = layer(value, math.prod(codes.shape[axis] for axis in axes))
@@ -24,7 +24,9 @@ class Reductions(Rules):
 
     def _norm(self, function: Norm, x: Tensor, axes: Sequence[int], eps: float) -> Traced:
         codes, place = self._read(x, axes)
-        return self._along(codes, axes, lambda value, group: self._builder.norm(function, value, group, eps)), place
+        return self._along(
+            codes, axes, lambda value, group: self._builder.norm(function, value, group, eps)
+        ), place
 
     def aten_native_layer_norm(
         self, x: Tensor, shape: list[int], weight: Tensor | None, bias: Tensor | None, eps: float
@@ -90,7 +92,9 @@ class Reductions(Rules):
         value, opening = np.split(codes, 2, dim)
         return self._apply("mul", value, self._apply("sigmoid", opening)), place
 
-    def _total(self, codes: Codes, axes: Sequence[int], divisor: Callable[[int], float] = lambda _: 1) -> Codes:
+    def _total(
+        self, codes: Codes, axes: Sequence[int], divisor: Callable[[int], float] = lambda _: 1
+    ) -> Codes:
         return self._along(codes, axes, lambda value, n: self._builder.sum(value, n).affine(1 / divisor(n)))
 
     def aten_sum(
@@ -109,7 +113,9 @@ class Reductions(Rules):
         codes, place = self._read(x, axes := dim or range(x.ndim))
         for axis in axes:
             while (length := codes.shape[axis]) > 1:
-                halves = (codes.take(np.arange((length + 1) // 2) + first, axis) for first in (0, length // 2))
+                halves = (
+                    codes.take(np.arange((length + 1) // 2) + first, axis) for first in (0, length // 2)
+                )
                 codes = self._apply("maximum", *halves)
         return codes, place
 
@@ -117,7 +123,10 @@ class Reductions(Rules):
         self, x: Tensor, dim: list[int] | None = None, correction: float | None = None, keepdim: bool = False
     ) -> Traced:
         codes, place = self._read(x, axes := dim or range(x.ndim))
-        centred, lost = self._apply("sub", codes, self._total(codes, axes, float)), 1 if correction is None else correction
+        centred, lost = (
+            self._apply("sub", codes, self._total(codes, axes, float)),
+            1 if correction is None else correction,
+        )
         return self._total(self._apply("mul", centred, centred), axes, lambda count: count - lost), place
 
     def aten_std(

@@ -32,7 +32,9 @@ class Rules:
         frame, values = self._book.values(arrays)
         return self._book.codes(self._elementwise.apply(name, *values), frame, arrays[0].shape)
 
-    def _scaled(self, traced: Traced, shape: Sequence[int], weight: Tensor | None, bias: Tensor | None) -> Traced:
+    def _scaled(
+        self, traced: Traced, shape: Sequence[int], weight: Tensor | None, bias: Tensor | None
+    ) -> Traced:
         """`shape` is that of the whole result."""
         codes, place = traced
         for name, operand in (("mul", weight), ("add", bias)):

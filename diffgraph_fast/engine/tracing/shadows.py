@@ -1,4 +1,4 @@
-"""Remembers, for every element of a tensor that depends on x, its code and the row of the batch that it is from."""
+"""Remembers, for every element of a tensor that depends on x, its code and its row of the batch."""
 
 import math
 import weakref
@@ -40,7 +40,9 @@ class Shadows:
         if not self.knows(tensor):
             return np.full(tensor.shape, CONSTANT)
         whole = self._twins[tensor.untyped_storage()]
-        return as_strided(whole[tensor.storage_offset() :], tensor.shape, [8 * step for step in tensor.stride()])
+        return as_strided(
+            whole[tensor.storage_offset() :], tensor.shape, [8 * step for step in tensor.stride()]
+        )
 
     def set_twin(self, tensor: Tensor, twin: Codes) -> None:
         if tensor.dtype != torch.float32:
@@ -53,7 +55,11 @@ class Shadows:
 
     def _by_row(self, array: NDArray, place: Place) -> NDArray:
         """(batch, *shape), where `shape` is the array's with the batch taken out of its axis."""
-        before, length, after = array.shape[: place.axis], array.shape[place.axis], array.shape[place.axis + 1 :]
+        before, length, after = (
+            array.shape[: place.axis],
+            array.shape[place.axis],
+            array.shape[place.axis + 1 :],
+        )
         if length % (place.outer * self._batch):
             raise UntraceableError(MIXES_ROWS)
         split = array.reshape(*before, place.outer, self._batch, -1, *after)
@@ -99,4 +105,6 @@ class Shadows:
         """`codes` has an axis for each of the tensor's, and may have more of length one."""
         split = codes.reshape(math.prod(codes.shape[: place.axis]) * place.outer, 1, -1)
         twin = split + (np.arange(self._batch) << CODE_BITS)[:, None]
-        self.set_twin(tensor, twin if split.min() != CONSTANT else np.where(split == CONSTANT, CONSTANT, twin))
+        self.set_twin(
+            tensor, twin if split.min() != CONSTANT else np.where(split == CONSTANT, CONSTANT, twin)
+        )

@@ -13,7 +13,14 @@ from .codes import Frame, UntraceableError
 from .rules import Rules, Traced
 
 # Linear, the same for every channel, and a product of one map for each of their last 1, 2 or 3 axes.
-_RESAMPLINGS = ("avg_pool", "_adaptive_avg_pool", "upsample_", "_upsample_", "reflection_pad", "replication_pad")
+_RESAMPLINGS = (
+    "avg_pool",
+    "_adaptive_avg_pool",
+    "upsample_",
+    "_upsample_",
+    "reflection_pad",
+    "replication_pad",
+)
 
 
 def is_resampling(name: str) -> bool:
@@ -29,7 +36,9 @@ class Spatial(Rules):
         """`layer` takes the last axes of `x` to these `lengths`, and keeps each feature apart."""
         first = x.ndim - len(lengths)
         (codes, place), frame = self._read(x, range(first, x.ndim)), Frame(range(first), range(first, x.ndim))
-        return self._book.codes(layer(self._book.value(codes, frame)), frame, [*codes.shape[:first], *lengths]), place
+        return self._book.codes(
+            layer(self._book.value(codes, frame)), frame, [*codes.shape[:first], *lengths]
+        ), place
 
     def aten_convolution(
         self,
@@ -72,7 +81,7 @@ class Spatial(Rules):
         ceil_mode: bool = False,
     ) -> Traced:
         options = [_each(sizes, 2) for sizes in (kernel_size, stride or kernel_size, padding, dilation)]
-        lengths = torch.max_pool2d(torch.zeros(1, *x.shape[-2:]), *options, ceil_mode).shape[1:]
+        lengths = torch.ops.aten.max_pool2d(torch.zeros(1, *x.shape[-2:]), *options, ceil_mode).shape[1:]
         cells = cells_under([Axis(*sizes) for sizes in zip(x.shape[-2:], lengths, *options, strict=True)])
         return self._over_cells(x, lengths, lambda value: self._builder.pool(value, cells))
 
@@ -83,14 +92,20 @@ class Spatial(Rules):
         cells, weights = np.zeros((1, 1), dtype=np.int32), np.ones((1, 1))
         for axis, length in enumerate(sizes):
             others = [other for other in range(len(sizes)) if other != axis]
-            lines = torch.eye(length, dtype=torch.float64).view(length, 1, *(-1 if a == axis else 1 for a in range(len(sizes))))
+            lines = torch.eye(length, dtype=torch.float64).view(
+                length, 1, *(-1 if a == axis else 1 for a in range(len(sizes)))
+            )
             response = operator(lines.expand(length, 1, *sizes).contiguous())[:, 0].numpy()
             matrix = response.sum(axis=tuple(other + 1 for other in others)).T
             own = np.argsort(matrix == 0, axis=1, kind="stable")[:, : np.count_nonzero(matrix, axis=1).max()]
             shape = len(cells) * len(matrix), -1
             cells = (cells[:, None, :, None] * length + own[None, :, None, :]).reshape(shape)
-            weights = (weights[:, None, :, None] * np.take_along_axis(matrix, own, 1)[None, :, None, :]).reshape(shape)
+            weights = (
+                weights[:, None, :, None] * np.take_along_axis(matrix, own, 1)[None, :, None, :]
+            ).reshape(shape)
         # Each axis's matrix carries the sum over the other axes.
         weights /= float(flat.sum()) ** (len(sizes) - 1)
         cells = np.where(weights == 0, -1, cells).astype(np.int32)
-        return self._over_cells(x, flat.shape, lambda value: self._builder.pool(value, cells, weights.astype(np.float32)))
+        return self._over_cells(
+            x, flat.shape, lambda value: self._builder.pool(value, cells, weights.astype(np.float32))
+        )

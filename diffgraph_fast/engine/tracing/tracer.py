@@ -200,14 +200,18 @@ class _Functions(TorchFunctionMode):
         operators.paused = True
         result = func(*args)
         try:
-            operators.write_features(result, layer.as_layer(operators.builder, operators.read_features(x), time))
+            operators.write_features(
+                result, layer.as_layer(operators.builder, operators.read_features(x), time)
+            )
         except UntraceableError as error:
             operators.obstacle = f"it {error}"
         operators.paused = False
         return result
 
 
-def traced(forward: Callable[[Tensor], Tensor], rows: Tensor, kinds: Collection[Kind] = tuple(Kind)) -> Program:
+def traced(
+    forward: Callable[[Tensor], Tensor], rows: Tensor, kinds: Collection[Kind] = tuple(Kind)
+) -> Program:
     """The program for `forward`, with a variant for each of `rows`, (B, D). Raises `UntraceableError`."""
     x = rows.clone()
     operators = _Operators(x, kinds)

@@ -1,11 +1,12 @@
 // Runs every CPU kernel on buffers of exactly the right size, for the sanitizers to watch, and checks that
-// vectors of each width agree with scalars. Built with the portable table as scalars, and the avx2 and
-// avx512 tables as plain vectors of 8 and 16 lanes.
+// vectors of each width agree with scalars. The portable table must be built as scalars.
 #include <cmath>
 #include <cstdio>
+#include <cstdlib>
 
 #include "../../../csrc/shared/philox.h"
 #include "../../../csrc/cpu/api.cpp"
+#include "replay.h"
 
 typedef std::vector<float> Floats;
 typedef std::vector<double> Doubles;
@@ -18,32 +19,11 @@ Floats pattern(int64_t count, float size) {
 
 Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows, int32_t control) {
     const DgCpu cpu = {nullptr, 3, instruction_set};
-    const int32_t width = 7, wide = 2 * dim, gated = wide + 2 * width, energy = gated + width;
-    const Floats plain = pattern(2 * width * dim, 0.3f), bias = pattern(10 * dim + 2 * width, 0.2f);
-    const Floats blocks = pattern(16 * dim, 0.1f), points = pattern(anchors * dim, 1.0f);
-    Floats up(2 * width * dim), down(width * dim);
-    dg_pack_linear(&cpu, plain.data(), 2 * width, dim, up.data());
-    dg_pack_linear(&cpu, plain.data(), dim, width, down.data());
-    std::vector<int32_t> index(3 * dim + 1);
-    for (int32_t i = 0; i < dim; ++i)
-        index[2 * i + 1] = i + i % 2, index[2 * i + 2] = i + 1, index[2 * dim + 1 + i] = (i + 1) % dim;
-    const int32_t total = energy + 5 * dim, rows_used = total + 1;
-    std::vector<DgOperand> all;
-    for (int32_t row = 0; row < rows_used; ++row) all.push_back({row, 0.5f, 0.1f});
-    std::vector<DgOperand> last(all.begin() + energy, all.begin() + energy + dim);
-    last.insert(last.end(), size_t(dim), all[total]);
-    std::vector<DgOp> ops = {{DG_OP_LINEAR, 0, wide, dim, 2 * width, 0, 0, &all[0], up.data(), nullptr, nullptr}};
-    for (int32_t function = DG_COPY; function <= DG_ELU; ++function)
-        ops.push_back({DG_OP_MAP, function, gated, width, width, 0, 0, &all[wide], nullptr, nullptr, nullptr});
-    ops.insert(ops.end(), {
-        {DG_OP_NORM, DG_CENTRED, wide, width, width, width, 1e-2f, &all[gated], nullptr, nullptr, nullptr},
-        {DG_OP_COMBINE, DG_MULTIPLY, gated, 2 * width, width, 0, 0, &all[wide], nullptr, nullptr, nullptr},
-        {DG_OP_LINEAR, 0, dim, width, dim, 0, 0, &all[gated], down.data(), nullptr, nullptr},
-        {DG_OP_SUM, 0, total, width, 1, width, 0, &all[gated], nullptr, nullptr, nullptr},
-        {DG_OP_PAIRWISE, 0, energy, dim, dim, 0, 2.0f, &all[dim], blocks.data(), bias.data(), index.data()},
-        {DG_OP_COMBINE, DG_ADD, dim, 2 * dim, dim, 0, 0, last.data(), nullptr, nullptr, nullptr},
-    });
-    const DgProgram programs[] = {{nullptr, 0, 0}, {ops.data(), int32_t(ops.size()), rows_used}};
+    const Floats points = pattern(anchors * dim, 1.0f);
+    std::vector<DgOperand> inputs;
+    for (int32_t row = 0; row < dim; ++row) inputs.push_back({row, 0, 0.5f, 0.1f});
+    const DgOp op = {DG_OP_MAP, DG_SILU, dim, 2 * dim, dim, dim, 1, 1, 1, 0, inputs.data(), nullptr, nullptr, nullptr};
+    const DgProgram programs[] = {{nullptr, 0, 0}, {&op, 1, 2 * dim}};
     const DgStep steps[] = {{1.0f, 0.0f, 0.5f, 0.5f}, {0.9f, 0.3f, 0.2f, 0.2f}};
 
     const int64_t size = anchors * rows * dim, square = anchors * dim * dim;
@@ -64,7 +44,7 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
     const DgNoiseKey key = {~0ull, 64999, 7, 0xFFFFFFF0u, 0xFFFFF000u};
     x = output;
     dg_trajectories(&cpu, &chunk, points.data(), pattern(2 * anchors * dim, 1.0f).data(), steps, programs, 2, &key,
-                    control % 2);
+                    control % 2, 0);
     for (int round = 0; round < 2; ++round, listed.count = moments.count += rows) {
         dg_step(&cpu, &chunk, round ? output.data() : nullptr, round ? points.data() : nullptr, &steps[round], &key);
         dg_accumulate(&cpu, &chunk, &moments);
@@ -94,7 +74,7 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
     return results;
 }
 
-int main() {
+int main(int, char** arguments) {
     uint32_t counter[4] = {0x243f6a88, 0x85a308d3, 0x13198a2e, 0x03707344};
     philox<ScalarLanes>(counter, 0x299f31d0a4093822ull);
     std::printf("%08x %08x %08x %08x\n", counter[0], counter[1], counter[2], counter[3]);
@@ -114,4 +94,7 @@ int main() {
         }
     }
     std::puts("all widths agree");
+    std::FILE* const cases = std::fopen(arguments[1], "rb");
+    std::printf("%d programs are right\n", replay(cases));
+    std::fclose(cases);
 }

@@ -1,3 +1,6 @@
+import ctypes
+import shutil
+
 import pytest
 import torch
 from hypothesis import given
@@ -11,16 +14,21 @@ from diffgraph_fast.kernels.interface import Fold, Moments, NoiseKey, Step, Twee
 from diffgraph_fast.kernels.reference import ReferenceBackend
 from diffgraph_fast.kernels.selfcheck import parity_error
 from tests.exact import relative_error
+from tests.kernels.cpu.builds import sixteen_lanes
 from tests.kernels.ridge import ridge_problem, ridge_solution
 
 CPU = torch.device("cpu")
 
 
 @pytest.fixture(params=INSTRUCTION_SETS, scope="module")
-def native(request):
-    if request.param not in INSTRUCTION_SETS[: CpuBackend().library.dg_instruction_set() + 1]:
+def native(request, tmp_path_factory):
+    if request.param in INSTRUCTION_SETS[: CpuBackend().library.dg_instruction_set() + 1]:
+        return CpuBackend(request.param)
+    if request.param != "avx512" or shutil.which("g++") is None:
         pytest.skip(f"this processor has no {request.param}")
-    return CpuBackend(request.param)
+    backend = CpuBackend("portable")
+    backend.library = ctypes.CDLL(str(sixteen_lanes(tmp_path_factory)))
+    return backend
 
 
 def randn(*shape, seed=0):
@@ -182,11 +190,11 @@ def test_a_wrong_array_never_reaches_native_code(right, error):
 
 
 def test_the_self_check_sees_a_fused_models_noise(monkeypatch):
-    run, backend, device = cpu._CpuModel.run, cpu.CpuBackend(), torch.device("cpu")
+    run, backend, device = cpu.CpuModel.run, cpu.CpuBackend(), torch.device("cpu")
     assert parity_error(backend, device) < 1e-5
 
     def quieter(self, x, control, points, steps, *rest):
         run(self, x, control, points, [step._replace(c=0.9 * step.c) for step in steps], *rest)
 
-    monkeypatch.setattr(cpu._CpuModel, "run", quieter)
+    monkeypatch.setattr(cpu.CpuModel, "run", quieter)
     assert parity_error(backend, device) > 0.01

@@ -17,9 +17,9 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas
 
+from diffgraph_fast.kernels.builder import Builder
 from diffgraph_fast.kernels.finish import finished
 from diffgraph_fast.kernels.interface import MOST_SLOTS, Fold, Moments, NoiseKey, Step, Tweedie
-from diffgraph_fast.kernels.builder import Builder
 from diffgraph_fast.kernels.program import Combine
 from diffgraph_fast.kernels.triton.backend import TritonBackend
 
