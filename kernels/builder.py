@@ -14,7 +14,7 @@ from .program import Combine, Convolution, Kind, Layer, Map, Norm, Program, Valu
 from .windows import Axis, cells_under
 from .winograd import tiled
 
-# The blocks of ``csrc/cpu/layers/attention.h``.
+# The blocks of ``csrc/cpu/layers/batched.h``.
 _TERMS, _PACKED_ROWS, _TILE_COLUMNS = 64, 24, 4
 
 
@@ -48,16 +48,24 @@ class Builder:
             return left._replace(scale=left.scale + right.scale, shift=left.shift + right.shift)
         if function in (Combine.MULTIPLY, Combine.DIVIDE) and right.is_constant():
             return left.affine(right.shift if function is Combine.MULTIPLY else 1 / right.shift)
-        if function is Combine.MULTIPLY and (self._is_gate(left, right) or self._is_gate(right, left)):
-            return self.map(Map.SILU, self.layers[-1].source)
+        for gate, value in ((left, right), (right, left)):
+            if function is Combine.MULTIPLY and self._is_gate(gate, value):
+                return self.map(Map.SILU, value)
         return self._emit(Kind.COMBINE, function, left.joined(right), len(left.rows))
 
     def _is_gate(self, gate: Value, value: Value) -> bool:
         """Whether `gate` is the sigmoid of `value`, as in a SiLU that is written by hand."""
-        if not self.layers or (last := self.layers[-1])[:2] != (Kind.MAP, Map.SIGMOID):
-            return False
-        output = Value.of_rows(last.target, last.outputs, self.variants, last.cells)
-        return gate.equals(output) and value.equals(last.source)
+        layer = self._writer(gate)
+        is_sigmoid = layer is not None and layer[:2] == (Kind.MAP, Map.SIGMOID) and gate.is_plain()
+        return is_sigmoid and value.equals(layer.source)  # type: ignore[union-attr]
+
+    def _writer(self, value: Value) -> Layer | None:
+        """The layer whose rows, all of them and in order, are those of `value`."""
+        size, first = len(value.rows), int(value.rows[0])
+        if not value.has_rows_of(Value.of_rows(first, size, 1, value.cells)):
+            return None
+        whole = (layer for layer in self.layers if (layer.target, layer.size()) == (first, size * value.cells))
+        return next(whole, None)
 
     def sum(self, value: Value, group: int) -> Value:
         """Of each `group` consecutive features, as with `norm` and `softmax`."""
@@ -101,7 +109,7 @@ class Builder:
         if groups == 1 and np.array_equal(cells, np.arange(value.cells)[:, None]):
             return self.linear(value, weight.flatten(1))
         # Padding has no shift, so that cannot go into the bias.
-        if not value.is_run() or value.shift.any() or (value.scale != 1).any():
+        if not (value.is_run() and value.is_plain()):
             value = self.map(Map.COPY, value)
         if groups == 1 and (tiles := tiled(weight, axes, images, int((cells >= 0).sum()))):
             scratch, index = (
@@ -148,6 +156,28 @@ class Builder:
         sizes = {"cells": rows, "scratch": scratch, "group": matrices, "taps": terms}
         function = sums_cells[0] + 2 * sums_cells[1]
         return self._emit(Kind.PRODUCT, function, left.joined(right), matrices * columns, **sizes)
+
+    def attention(self, weights: Value, values: Value, heads: int) -> Value | None:
+        """The `product` of `weights` and `values`, whose cells it sums, if those are the softmax of a product.
+
+        It never holds all the scores, which for an image are far larger than any cache.
+        """
+        softmax, keys = self._writer(weights), values.cells
+        if not (softmax and softmax.kind is Kind.SOFTMAX and softmax.group == keys and weights.is_plain()):
+            return None
+        scores, scale = self._writer(softmax.source), softmax.source.scale[:, :1]
+        if (
+            scores is None
+            or (scores.kind, scores.function, scores.group, scores.cells) != (Kind.PRODUCT, 0, heads, weights.cells)
+            or (softmax.source.scale != scale).any()
+            or softmax.source.shift.any()
+        ):
+            return None
+        queries = scores.source.at(slice(heads * scores.taps)).affine(scale)
+        source = queries.joined(scores.source.at(slice(heads * scores.taps, None))).joined(values)
+        width = scores.taps + len(values.rows) // heads + _TILE_COLUMNS
+        scratch = (_PACKED_ROWS + keys + _TILE_COLUMNS) * width + _PACKED_ROWS * _TERMS
+        return self._emit(Kind.ATTENTION, 0, source, len(values.rows), scratch=scratch, group=heads, taps=keys)
 
     def pairwise(
         self, value: Value, terms: int, knee: float, arrays: Callable[[int], tuple[Tensor, Tensor, Tensor]]

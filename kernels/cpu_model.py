@@ -14,9 +14,9 @@ from .interface import FusedModel, NoiseKey, Step
 from .program import Kind, Layer, Program
 
 # Keeps a native call under a second or so, and with that Ctrl-C prompt.
-_MOST_CALLS, _MOST_PRODUCTS = 2**18, 2**36
-# The most trajectories in a thread's tile, and the most rows of one that takes several panels.
-_TILE, _MOST_TILE_ROWS = 64, 2**13
+_MOST_CALLS, _MOST_PRODUCTS, _FEWEST_ROWS = 2**18, 2**36, 256
+# Up to this many rows, a panel's memory and time are too small to plan for.
+_SMALL_WORKSPACE, _PANELS_PER_THREAD = 2**13, 8
 
 
 class CpuModel(FusedModel):
@@ -25,23 +25,22 @@ class CpuModel(FusedModel):
     def __init__(self, call: Callable[..., None], panel: int) -> None:
         self._call, self._panel = call, panel
         self._programs: dict[tuple[int, int], abi.Program] = {}
-        self._products, self._is_large = 0, False
+        self._products = 0
         self._held: list[object] = []
         self._matrices: dict[torch.Size, list[Tensor]] = defaultdict(list)
 
     def add(self, program: Program, levels: Sequence[int], conditions: Sequence[int] | None = None) -> None:
         self._products = sum(layer.multiply_adds() for layer in program.layers)
-        self._is_large = program.rows - 2 * program.layers[-1].outputs > _MOST_TILE_ROWS
-        if self._is_large and any(layer.cells > 1 for layer in program.layers):
-            self.fewest_rows, self.row_bytes = self._panel, max(self.row_bytes, 4 * program.rows)
+        if program.rows > _SMALL_WORKSPACE and any(layer.cells > 1 for layer in program.layers):
+            self.fewest_rows, self.busy_rows = self._panel, _PANELS_PER_THREAD * self._panel * torch.get_num_threads()
+            self.row_bytes = max(self.row_bytes, 4 * program.rows)
         by_layer = [self._ops(layer, program.scratch, len(levels)) for layer in program.layers]
         variants = zip(levels, conditions or [0] * len(levels), strict=True)
         for variant, ops in zip(variants, zip(*by_layer, strict=True), strict=True):
             self._programs[variant] = abi.Program((abi.Op * len(ops))(*ops), len(ops), program.rows)
 
     def most_rows(self, steps: int) -> int:
-        fewest = 2 * torch.get_num_threads() * (self._panel if self.fewest_rows > 1 else _TILE)
-        return max(min(_MOST_CALLS, _MOST_PRODUCTS // (self._products + 1)) // steps, fewest)
+        return max(min(_MOST_CALLS, _MOST_PRODUCTS // (self._products + 1)) // steps, _FEWEST_ROWS)
 
     def run(
         self,

@@ -127,8 +127,9 @@ class FusedModel(ABC):
     conditions: list[int] | None = None
     # The memory that it takes for each trajectory, and for the programs' operands.
     row_bytes, table_bytes = 0, 0
-    # A run of fewer trajectories takes as long as one of this many.
-    fewest_rows = 1
+    # A run of fewer trajectories takes as long as one of `fewest_rows`, and it takes `busy_rows` to
+    # share the work evenly among the threads.
+    fewest_rows, busy_rows = 1, 1
 
     @abstractmethod
     def add(self, program: Program, levels: Sequence[int], conditions: Sequence[int] | None = None) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 Kind = IntEnum(
     "Kind",
-    "LINEAR MAP COMBINE SUM NORM PAIRWISE SOFTMAX GROUP_NORM CONVOLUTION WINOGRAD POOL PRODUCT",
+    "LINEAR MAP COMBINE SUM NORM PAIRWISE SOFTMAX GROUP_NORM CONVOLUTION WINOGRAD POOL PRODUCT ATTENTION",
     start=0,
 )
 # What the layers of each kind can compute, as ``csrc/shared/api.h`` numbers them.
@@ -64,6 +64,9 @@ class Value(NamedTuple):
     def is_constant(self) -> bool:
         return not self.scale.any()
 
+    def is_plain(self) -> bool:
+        return not (self.shift.any() or (self.scale != 1).any())
+
     def has_rows_of(self, other: "Value") -> bool:
         return np.array_equal(self.rows, other.rows) and np.array_equal(self.steps, other.steps)
 
@@ -101,6 +104,8 @@ class Layer(NamedTuple):
         """Of its products, as it computes them."""
         if self.kind is Kind.PRODUCT:
             return self.size() * self.taps
+        if self.kind is Kind.ATTENTION:
+            return (len(self.source.rows) + self.outputs) // 2 * self.cells * self.taps
         uses = self.taps if self.kind is Kind.WINOGRAD else self.cells
         return 0 if self.weight is None else self.weight.numel() * uses
 

@@ -20,10 +20,12 @@ _COPY_OUTPUT = (Step(1.0, 0.0, 0.0), Step(0.0, 1.0, 0.0))
 # The traced batch is never as large as the checked one, which shows a model that counts its rows.
 _FEWEST_TRACED, _MOST_TRACED, _CHECKED_ROWS = 2, 32, 4
 _TRACED_BYTES, _MOST_TABLE_BYTES = 2**27, 2**28
-# Beyond this, the activations of a thread's trajectories are far from fitting any cache.
-_MOST_ACTIVATION_BYTES = 2**25
+# Of one row. Tracing takes several times as much, and each thread 16 or 32 times.
+_MOST_ACTIVATION_BYTES = 2**27
 # Tracing repays its cost after this many calls, and this many more for each level and each further condition.
 _CALLS_WORTH_TRACING, _CALLS_PER_LEVEL, _CALLS_PER_CONDITION = 512, 256, 32
+# A call of a model with activations above this size counts for several.
+_COSTLY_BYTES, _COSTLY_CALLS = 2**20, 3
 
 # A level, and the first anchor that has a condition.
 Variant = tuple[int, int]
@@ -36,17 +38,18 @@ def fuse(
 
     `points` are real rows.
     """
-    levels, calls = sorted(set(levels), reverse=True), math.inf if caller.traits.always_fuse else calls
-    if (calls := calls - _CALLS_WORTH_TRACING - _CALLS_PER_LEVEL * len(levels)) < 0:
-        return "the job is too small to repay tracing"
+    levels = sorted(set(levels), reverse=True)
     if (fused := backend.fused_model(points.device)) is None:
         return f"the {backend.name} backend runs no models"
     if caller.dtype != torch.float32:
         return f"it computes in {caller.dtype}, and the kernels in float32"
     # Outside the tracer, a faulty model gets a plain error, and a lazy one makes its weights.
     row_bytes = activation_bytes(partial(caller, level=levels[0]), points[0])
+    calls = math.inf if caller.traits.always_fuse else calls * (_COSTLY_CALLS if row_bytes > _COSTLY_BYTES else 1)
+    if (calls := calls - _CALLS_WORTH_TRACING - _CALLS_PER_LEVEL * len(levels)) < 0:
+        return "the job is too small to repay tracing"
     if row_bytes > _MOST_ACTIVATION_BYTES:
-        return "its activations are so large that PyTorch is as fast"
+        return "its activations are too large to trace"
     fused.conditions = caller.conditions()
     variants = list(itertools.product(levels, sorted(set(fused.conditions or [0]))))
     if len(variants) > len(levels) and not fused.takes_conditions:

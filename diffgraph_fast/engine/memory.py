@@ -63,16 +63,18 @@ def spare_bytes(footprint: Footprint, memory_limit: int | None, device: torch.de
     return limit - footprint.results - footprint.fixed
 
 
-def choose_tile(footprint: Footprint, spare: int, whole: Tile, device: torch.device, max_rows: int) -> Tile:
-    """The tile of `whole` that runs fastest within `spare` bytes."""
+def choose_tile(
+    footprint: Footprint, spare: int, whole: Tile, device: torch.device, max_rows: int = 2**32, busy_rows: int = 1
+) -> Tile:
+    """The tile of `whole` that runs fastest within `spare` bytes. Threads idle with under `busy_rows`."""
     _, _, per_anchor, per_row = footprint
     if device.type == "cpu":
         cached = _CACHE_BYTES * torch.get_num_threads() // per_row
-        rows = max(cached, min(_EFFICIENT_ROWS, _EFFICIENT_BYTES // per_row), 1)
-        anchors = max(1, _CPU_MOMENT_BYTES // per_anchor)
+        rows = max(cached, min(_EFFICIENT_ROWS, _EFFICIENT_BYTES // per_row), busy_rows)
+        anchors = max(1, _CPU_MOMENT_BYTES // per_anchor, busy_rows // whole.trajectories)
     else:
         rows, anchors = _GPU_ROWS, whole.anchors
-    rows = min(rows, max_rows, (spare - per_anchor) // per_row)
+    rows = min(rows, max(max_rows, busy_rows), (spare - per_anchor) // per_row)
     # A power of two, so that a small change in free memory seldom changes the rounding.
     rows = 1 << (rows.bit_length() - 1)
     if rows < whole.trajectories:

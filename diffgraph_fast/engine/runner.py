@@ -1,5 +1,6 @@
 """Runs a table of steps from noisy points: inside the kernels if the model fuses, or around its calls."""
 
+import math
 from collections.abc import Collection, Sequence
 from functools import partial
 
@@ -10,6 +11,7 @@ from ..kernels.interface import Backend, FusedModel, NoiseKey, Step
 from .activations import activation_bytes
 from .caller import Caller
 from .fusion import fuse
+from .memory import Footprint, Tile, choose_tile
 
 # Above this a point is mostly noise, which its trajectories must cancel, so it cannot be kept apart.
 _MAX_VARIANCE_APART = 1e4
@@ -29,24 +31,27 @@ class Runner:
         visited: Collection[int],
         calls: int,
     ) -> None:
-        self._caller, self._backend = caller, backend
-        fused: FusedModel | str
-        if caller.schedule.variance[max(starts)] > _MAX_VARIANCE_APART:
-            fused = "a level is almost pure noise"
-        else:
+        self._caller, self._backend, self._device = caller, backend, points.device
+        fused: FusedModel | str = "a level is almost pure noise"
+        if caller.schedule.variance[max(starts)] <= _MAX_VARIANCE_APART:
             fused = fuse(caller, backend, points, visited, calls)
         self._fused = None if isinstance(fused, str) else fused
         self.why_not_fused = fused if isinstance(fused, str) else None
-
         dim = points.shape[1]
         self.row_bytes = dim * (8 + _SCRATCH_BYTES_PER_ELEMENT.get(backend.name, 0))
-        if self._fused is None:
-            self.row_bytes += 4 * dim + activation_bytes(partial(caller, level=starts[0]), points[0])
-        else:
-            self.row_bytes += self._fused.row_bytes
+        in_pytorch = 0
+        if self._fused is None or self._fused.fewest_rows > 1:
+            in_pytorch = 4 * dim + activation_bytes(partial(caller, level=starts[0]), points[0])
+        self.row_bytes += max(in_pytorch, self._fused.row_bytes if self._fused else 0)
 
-    def most_rows(self, steps: int) -> int:
-        return 2**32 if self._fused is None else self._fused.most_rows(steps)
+    def tile(self, footprint: Footprint, spare: int, whole: Tile, steps: int) -> Tile:
+        """The part of `whole` to run at once, for trajectories of so many `steps`."""
+        if fused := self._fused:
+            tile = choose_tile(footprint, spare, whole, self._device, fused.most_rows(steps), fused.busy_rows)
+            if math.prod(tile) >= min(fused.fewest_rows, whole.trajectories):
+                return tile
+            self._fused, self.why_not_fused = None, f"the memory limit is too low for {fused.fewest_rows} rows at once"
+        return choose_tile(footprint, spare, whole, self._device)
 
     def _fused_for(self, rows: int) -> FusedModel | None:
         return self._fused if self._fused and rows >= self._fused.fewest_rows else None

@@ -52,7 +52,7 @@ def attention_by_hand(x):
 
 FORWARDS = {
     "winograd_in_large_tiles": lambda x: convolved(F.silu(convolved(x, 31)), 17).tanh(),
-    "winograd_in_small_tiles": lambda x: convolved(convolved(x, 40)[:, :, :2, :6].sin(), 40),
+    "winograd_in_small_tiles": lambda x: convolved(convolved(x, 64)[:, :, :2, :6].sin(), 64),
     "winograd_without_padding": lambda x: convolved(convolved(x, 30), 30, padding=(0, 2)),
     "a_large_matrix": lambda x: convolved(
         convolved(convolved(x, 64), 50, 5, stride=2).repeat(1, 22, 1, 1), 64, 1
@@ -92,6 +92,8 @@ FORWARDS = {
     "long_attention": lambda x: F.scaled_dot_product_attention(
         *[tokens(x.repeat(1, 1, 2, 1), 1)] * 3, is_causal=True
     ),
+    "sharp_attention": lambda x: F.scaled_dot_product_attention(*[tokens(x.repeat(1, 1, 4, 1))] * 3, scale=5.0),
+    "weights_on_the_right": lambda x: x.flatten(2) @ (tokens(x, 1) @ tokens(x.cos(), 1).mT)[:, 0].softmax(-1).mT,
     "masked_attention": lambda x: F.scaled_dot_product_attention(*[tokens(x)] * 3, attn_mask=MASK, scale=0.3),
     "shared_keys": lambda x: F.scaled_dot_product_attention(tokens(x, 4), *[tokens(x)] * 2, enable_gqa=True),
     "cross_attention": lambda x: F.scaled_dot_product_attention(
@@ -129,6 +131,8 @@ def test_operators(name, native):  # noqa: F811
     program = assert_fuses(flat(FORWARDS[name]), DIM, native)
     tiles = {layer.function for layer in program.layers if layer.kind is Kind.WINOGRAD}
     assert not name.endswith("tiles") or tiles == {4 if "large" in name else 2}
+    never_holds_scores = name in ("attention", "sharp_attention", "weights_on_the_right", "shared_keys")
+    assert not never_holds_scores or Kind.SOFTMAX not in {layer.kind for layer in program.layers}
 
 
 PAIRS = st.tuples(st.integers(1, 3), st.integers(1, 3))

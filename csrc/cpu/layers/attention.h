@@ -1,81 +1,84 @@
-// op.group products of two matrices that both depend on x, as in attention. Each sums over op.taps terms.
-// The left one has a row for each output cell, and the right one a column for each of the group's outputs.
-// Either has its terms as consecutive operands, or as its cells if op.function says so.
+// softmax(queries keys') values for op.group heads, a block of scores at a time (Milakov and Gimelshein, 2018).
+// There is a query for each output cell, and op.taps keys. The operands are those of the queries and the keys,
+// whose cells they are, and then those of the values, whose cells are the keys.
 #pragma once
 
-#include "../product.h"
-#include "followers.h"
+#include "batched.h"
 
 namespace {
 
-// The scratch holds kTerms rows for each of kPackedRows rows of the left, and for each column of the right.
-constexpr int64_t kTerms = 64, kPackedRows = 24;
-constexpr int kTileRows = kWidth == 16 ? 6 : 3, kTileColumns = 4;
+constexpr int kStrip = 2 * kTileRows;  // the vectors of a strip of queries
 
-struct Factor {
-    const DgOperand* source;
-    bool sums_cells;
-
-    // Writes (terms, Lines) rows: these terms of some rows of the left, or columns of the right.
-    template <int Lines>
-    void pack(Panel panel, int64_t first_line, int64_t lines, int64_t first_term, int64_t terms, float* to) const {
-        for (int64_t term = first_term; term < first_term + terms; ++term)
-            for (int64_t k = 0; k < Lines; ++k, to += kPanel) {
-                const int64_t line = smaller(first_line + k, lines - 1);
-                for (int v = 0; v < 2; ++v)
-                    store(to + v * kWidth, sums_cells ? panel.read(source[line], term, v) : panel.read(source[term], line, v));
-            }
-    }
-};
-
-void product_tile(const float* left, const float* right, int64_t terms, bool adds, float* to, int64_t to_stride,
-                  int64_t rows, int64_t columns) {
-    Float sums[kTileRows][kTileColumns] = {};
-    for (int64_t term = 0; term < terms; ++term, left += kTileRows * kPanel, right += kTileColumns * kPanel) {
+// Turns a strip's scores into weights relative to its highest score so far, and rescales what earlier keys gave.
+// `state` holds that score and the sum of the weights, and `sums` the weighted values.
+DG_FLATTEN void weigh(float* scores, int64_t keys, float* state, float* sums, int64_t columns) {
+    constexpr int64_t kLine = kStrip * kWidth;
+    Float highest[kStrip], total[kStrip], shrink[kStrip];
+    const auto relative = [&](const float* from, Float (&weights)[kStrip]) {
         DG_UNROLL
-        for (int c = 0; c < kTileColumns; ++c) {
-            const Float column = load(right + c * kPanel);
-            DG_UNROLL
-            for (int r = 0; r < kTileRows; ++r) sums[r][c] += load(left + r * kPanel) * column;
-        }
+        for (int k = 0; k < kStrip; ++k) weights[k] = load(from + k * kWidth) - highest[k];
+        // Weights that cannot matter become zero, since their products could be subnormal and slow.
+        through_exponential<kBounded>(weights, [](Float v) { return v; },
+                                      [](Float v, Float e) { return v < -60.0f ? Float{} : e; });
+    };
+    DG_UNROLL
+    for (int k = 0; k < kStrip; ++k) highest[k] = load(state + k * kWidth);
+    for (const float* at = scores; at < scores + keys * kLine; at += kLine) {
+        DG_UNROLL
+        for (int k = 0; k < kStrip; ++k) highest[k] = larger(highest[k], load(at + k * kWidth));
+    }
+    relative(state, shrink);
+    for (int64_t k = 0; k < columns * kStrip; ++k) store(sums + k * kWidth, load(sums + k * kWidth) * shrink[k % kStrip]);
+    DG_UNROLL
+    for (int k = 0; k < kStrip; ++k) total[k] = Float{};
+    for (float* at = scores; at < scores + keys * kLine; at += kLine) {
+        Float weights[kStrip];
+        relative(at, weights);
+        DG_UNROLL
+        for (int k = 0; k < kStrip; ++k) store(at + k * kWidth, weights[k]), total[k] += weights[k];
     }
     DG_UNROLL
-    for (int r = 0; r < kTileRows; ++r) {
-        DG_UNROLL
-        for (int c = 0; c < kTileColumns; ++c) {
-            if (r >= rows || c >= columns) continue;
-            float* const at = to + r * to_stride + c * kPanel;
-            store(at, adds ? load(at) + sums[r][c] : sums[r][c]);
-        }
+    for (int k = 0; k < kStrip; ++k) {
+        store(state + k * kWidth, highest[k]);
+        store(state + kLine + k * kWidth, load(state + kLine + k * kWidth) * shrink[k] + total[k]);
     }
 }
 
-void product(const DgOp op, Panel panel, Followers followers) {
-    const int64_t columns = op.outputs / op.group, stride = op.outputs * kPanel;
-    const bool left_cells = op.function & DG_LEFT_SUMS_CELLS, right_cells = op.function & DG_RIGHT_SUMS_CELLS;
-    const int64_t left_operands = left_cells ? op.cells : op.taps, right_operands = right_cells ? columns : op.taps;
-    float *const lefts = panel.row(op.scratch), *const rights = lefts + kPackedRows * kTerms * kPanel;
-    for (int64_t group = 0; group < op.group; ++group) {
-        const Factor left = {op.source + group * left_operands, left_cells};
-        const Factor right = {op.source + op.group * left_operands + group * right_operands, right_cells};
-        for (int64_t term = 0; term < op.taps; term += kTerms) {
-            const int64_t terms = smaller(kTerms, op.taps - term), line = terms * kPanel;
-            for (int64_t c = 0; c < columns; c += kTileColumns)
-                right.pack<kTileColumns>(panel, c, columns, term, terms, rights + c * line);
-            for (int64_t first = 0; first < op.cells; first += kPackedRows) {
-                const int64_t rows = smaller(kPackedRows, op.cells - first);
-                for (int64_t r = 0; r < rows; r += kTileRows)
-                    left.pack<kTileRows>(panel, first + r, op.cells, term, terms, lefts + r * line);
-                for (int64_t c = 0; c < columns; c += kTileColumns)
-                    for (int64_t r = 0; r < rows; r += kTileRows)
-                        for (int lane = 0; lane < kPanel; lane += kWidth)
-                            product_tile(lefts + r * line + lane, rights + c * line + lane, terms, term > 0,
-                                         panel.output(op, first + r) + (group * columns + c) * kPanel + lane, stride,
-                                         rows - r, columns - c);
-                if (group + 1 == op.group && term + terms == op.taps) followers.run(panel, first, rows);
+// The scratch holds a block of queries with their scores, sums and state, and then a head's keys and values.
+void attention(const DgOp op, Panel panel, Followers followers) {
+    const int64_t columns = op.outputs / op.group, depth = (op.inputs / op.group - columns) / 2;
+    const int64_t padded = ceil_div(columns, kTileColumns) * kTileColumns, block = kPackedRows * kPanel;
+    float *const queries = panel.row(op.scratch), *const scores = queries + depth * block;
+    float *const sums = scores + kTerms * block, *const states = sums + columns * block;
+    float *const values = states + 2 * block, *const keys = values + op.taps * padded * kPanel;
+    const auto in_strips = [](int64_t length) { return Strides{length * kTileRows * kPanel, kPanel, kTileRows * kPanel}; };
+    for (int64_t head = 0; head < op.group; ++head) {
+        Factor{op.source + (op.group + head) * depth, false}.pack<kTileColumns>(panel, 0, op.taps, 0, depth, keys);
+        for (int64_t key = 0; key < op.taps; key += kTerms)
+            Factor{op.source + 2 * op.group * depth + head * columns, true}.pack<kTileColumns>(
+                panel, 0, columns, key, smaller(kTerms, op.taps - key), values + key * padded * kPanel);
+        for (int64_t first = 0; first < op.cells; first += kPackedRows) {
+            const int64_t rows = smaller(kPackedRows, op.cells - first), whole = ceil_div(rows, kTileRows) * kTileRows;
+            Factor{op.source + head * depth, false}.pack<kTileRows>(panel, first, rows, 0, depth, queries);
+            memset(sums, 0, size_t(whole * columns * kPanel) * sizeof(float));
+            for (int64_t k = 0; k < 4 * whole; ++k) store(states + k * kWidth, splat(k / kStrip % 2 ? 0.0f : -INFINITY));
+            for (int64_t key = 0; key < op.taps; key += kTerms) {
+                const int64_t count = smaller(kTerms, op.taps - key);
+                multiply_packed<false>(queries, keys + key * depth * kPanel, whole, count, depth, scores, in_strips(count));
+                for (int64_t r = 0; r < whole; r += kTileRows)
+                    weigh(scores + r * count * kPanel, count, states + 2 * r * kPanel, sums + r * columns * kPanel, columns);
+                multiply_packed<true>(scores, values + key * padded * kPanel, whole, columns, count, sums, in_strips(columns));
+            }
+            for (int64_t k = 0; k < 2 * rows; ++k) {
+                const int64_t strip = k / kStrip, at = k % kStrip;
+                const Float inverse = 1.0f / load(states + ((2 * strip + 1) * kStrip + at) * kWidth);
+                float* const to = panel.output(op, first + k / 2) + head * columns * kPanel + k % 2 * kWidth;
+                for (int64_t c = 0; c < columns; ++c)
+                    store(to + c * kPanel, load(sums + ((strip * columns + c) * kStrip + at) * kWidth) * inverse);
             }
         }
     }
+    followers.run(panel, 0, op.cells);
 }
 
 }  // namespace

@@ -18,6 +18,7 @@ void run_op(const DgOp& op, Panel panel, Followers followers) {
         case DG_OP_GROUP_NORM: return group_norm(op, panel, followers);
         case DG_OP_POOL: return pool(op, panel, followers);
         case DG_OP_PRODUCT: return product(op, panel, followers);
+        case DG_OP_ATTENTION: return attention(op, panel, followers);
         case DG_OP_PAIRWISE: return pairwise(op, panel), followers.run(panel, 0);
     }
     for (int64_t cell = 0; cell < op.cells; ++cell) run_at_cell(op, panel, cell), followers.run(panel, cell);

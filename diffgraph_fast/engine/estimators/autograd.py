@@ -32,9 +32,9 @@ class Autograd(Estimator):
             )
         footprint, spare = self._fit_in_memory(0, 64 * math.prod(self.entries) + 64 * self._dim, per_row)
         # Points share the rows of a batch, since a copy costs another forward pass and a point does not.
-        anchors = choose_tile(footprint, spare, Tile(count, 1), points.device, 2**32).anchors
+        anchors = choose_tile(footprint, spare, Tile(count, 1), points.device).anchors
         spare -= (anchors - 1) * footprint.per_anchor
-        rows = choose_tile(footprint, spare, Tile(1, anchors * self._dim), points.device, 2**32).trajectories
+        rows = choose_tile(footprint, spare, Tile(1, anchors * self._dim), points.device).trajectories
         self.tile = Tile(anchors, max(rows // anchors, 1))
         self._compared = False
 

@@ -13,7 +13,7 @@ from ..caller import Caller
 from ..colouring import Layout
 from ..diagonal import Diagonal
 from ..directions import SPARE_COLUMNS, Directions, basis_size
-from ..memory import Tile, choose_tile, shrinking
+from ..memory import Tile, shrinking
 from ..partners.pilot import PILOT_BYTES_PER_CELL, Structure, candidates_among, pilot_size
 from ..partners.regression import distinct_pairs
 from ..plan import score_coefficients
@@ -63,7 +63,6 @@ class Probes(Estimator):
 
         calls = count * len(settings.levels) * self._count
         self._runner = Runner(task.caller, task.backend, task.rows, settings.levels, settings.levels, calls)
-        self.why_not_fused = self._runner.why_not_fused
         cells = (dim + SPARE_COLUMNS) * self._block
         footprint, spare = self._fit_in_memory(
             fixed=((12 + PILOT_BYTES_PER_CELL) * self.pilot_anchors + 16) * cells + 40 * task.rows.numel(),
@@ -73,7 +72,8 @@ class Probes(Estimator):
         )
         # Each anchor stops by itself once it meets a tolerance.
         whole = Tile(count if settings.tolerance is None or self.is_exact else 1, self._block)
-        self.tile = choose_tile(footprint, spare, whole, task.rows.device, self._runner.most_rows(2))
+        self.tile = self._runner.tile(footprint, spare, whole, 2)
+        self.why_not_fused = self._runner.why_not_fused
 
     def calls_per_point(self, level: int) -> int:
         return self._count + math.ceil(LADDER_CALLS * self._ladders / len(self.task.rows))

@@ -9,7 +9,7 @@ from ...helpers.trouble import Note
 from ...kernels.finish import finished
 from ...kernels.interface import Finish, Moments, NoiseKey
 from ..caller import Caller
-from ..memory import Tile, choose_tile, shrinking
+from ..memory import Tile, shrinking
 from ..midpoint import gaussian_bias
 from ..partners.pilot import PILOT_BYTES_PER_CELL, Structure, candidates_among, pilot_size
 from ..plan import Plan, make_plan
@@ -47,7 +47,6 @@ class Trajectories(Estimator):
         visited = {level for plan in self._plans.values() for level in plan.model_levels}
         calls = count * sum(map(self.calls_per_point, settings.levels))
         self._runner = Runner(task.caller, task.backend, task.rows, settings.levels, visited, calls)
-        self.why_not_fused = self._runner.why_not_fused
         steps = max(len(plan.steps) for plan in self._plans.values())
         native_finish = task.folding and task.backend.name != "reference" and self.pairs is None
         arrays = {"none": 1, "diagonal": 4, "regression": 7}[settings.control] + (0 if native_finish else 7)
@@ -61,7 +60,8 @@ class Trajectories(Estimator):
             per_row=self._runner.row_bytes + 12 * dim * bool(self._fitted),
         )
         whole = Tile(count, settings.n_trajectories)
-        self.tile = choose_tile(footprint, spare, whole, task.rows.device, self._runner.most_rows(steps))
+        self.tile = self._runner.tile(footprint, spare, whole, steps)
+        self.why_not_fused = self._runner.why_not_fused
 
     def calls_per_point(self, level: int) -> int:
         settings = self.task.settings

@@ -17,7 +17,7 @@ from ...kernels.program import Map, Value
 
 Codes = NDArray[np.int64]
 _ROW_BITS, CODE_BITS = 31, 56
-_ROWS = (1 << _ROW_BITS) - 1
+_ROWS, _MOST_ELEMENTS = (1 << _ROW_BITS) - 1, 2**24
 
 
 class UntraceableError(Exception):
@@ -68,7 +68,7 @@ class Codebook:
         """(features, cells)."""
         live = value.live()
         rows, steps = value.rows * live, value.steps * live
-        if rows.max() + steps.max() * value.cells > _ROWS:
+        if len(rows) * value.cells > _MOST_ELEMENTS or rows.max() + steps.max() * value.cells > _ROWS:
             raise UntraceableError("is too large to trace")
         traits = np.vstack([self.builder.owners(rows), value.scale, value.shift])
         is_new = np.append(True, (traits[:, 1:] != traits[:, :-1]).any(axis=0))

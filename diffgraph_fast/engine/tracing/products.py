@@ -12,6 +12,8 @@ from .reductions import Reductions
 from .rules import Traced
 from .shadows import Place
 
+_BY_LINE, _BY_TERM = Frame([0, 2], [1]), Frame([0, 1], [2])
+
 
 class Products(Reductions):
     def _linear(self, x: Tensor, axis: int, weight: Tensor) -> Traced:
@@ -65,15 +67,24 @@ class Products(Reductions):
 
     def _factor(self, codes: Codes) -> tuple[Value, bool]:
         """Of matrices, (n, lines, terms), and whether its cells are the terms."""
-        for frame, sums_cells in ((Frame([0, 2], [1]), False), (Frame([0, 1], [2]), True)):
+        for frame in (_BY_LINE, _BY_TERM):
             if (value := self._book.value_if_regular(codes, frame)) is not None:
-                return value, sums_cells
-        return self._book.value(codes, Frame([0, 2], [1])), False
+                return value, frame is _BY_TERM
+        return self._book.value(codes, _BY_LINE), False
 
     def _product(self, left: Codes, right: Codes) -> Codes:
-        (rows, by_row), (columns, by_column) = self._factor(left), self._factor(right.swapaxes(1, 2))
-        result = self._builder.product(rows, columns, len(left), (by_row, by_column))
-        return self._book.codes(result, Frame([0, 2], [1]), (*left.shape[:2], right.shape[2]))
+        right, shape = right.swapaxes(1, 2), (*left.shape[:2], right.shape[2])
+        (rows, rows_sum_cells), (columns, columns_sum_cells) = self._factor(left), self._factor(right)
+        # The weights of attention may be either factor.
+        for weights, sums_cells, values, order in (
+            (rows, rows_sum_cells, right, (0, 1, 2)),
+            (columns, columns_sum_cells, left, (0, 2, 1)),
+        ):
+            by_key = None if sums_cells else self._book.value_if_regular(values, _BY_TERM)
+            if by_key and (result := self._builder.attention(weights, by_key, len(left))):
+                return self._book.codes(result, _BY_LINE, [shape[axis] for axis in order]).transpose(order)
+        result = self._builder.product(rows, columns, len(left), (rows_sum_cells, columns_sum_cells))
+        return self._book.codes(result, _BY_LINE, shape)
 
     def aten__scaled_dot_product_flash_attention_for_cpu(
         self,
