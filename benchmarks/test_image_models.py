@@ -57,11 +57,15 @@ def test_image_models(style, width, anchors, timed_beside_peak, figures, device,
     model.always_fuse = True
 
     def run(anchors=images, **options):
-        return dg.hessian_stats(model, anchors, levels=[LEVEL], check=False, **options)
+        return dg.hessian_stats(model, anchors, **{"levels": [LEVEL], "check": False} | options)
 
-    fused, plain = run(images[:1]), run(images[:1], backend="reference")
+    # Trajectories, since the rounding of one anchor's probes is itself above 1e-3, in PyTorch too.
+    fused, plain = (
+        run(images[:1], sampler="euler", n_trajectories=32, levels=[1], backend=backend)
+        for backend in ("cpu", "reference")
+    )
     assert fused.fused and relative_error(fused.mean, plain.mean) < 1e-3
-    calls = len(images) * fused.n_trajectories
+    calls = len(images) * run(images[:1]).n_trajectories
     timed_beside_peak(
         f"image {name}", run, calls, direct_flops(model, images[0]), rounds=2 if style == "paper" else 5
     )

@@ -64,7 +64,9 @@ class Builder:
         size, first = len(value.rows), int(value.rows[0])
         if not value.has_rows_of(Value.of_rows(first, size, 1, value.cells)):
             return None
-        whole = (layer for layer in self.layers if (layer.target, layer.size()) == (first, size * value.cells))
+        whole = (
+            layer for layer in self.layers if (layer.target, layer.size()) == (first, size * value.cells)
+        )
         return next(whole, None)
 
     def sum(self, value: Value, group: int) -> Value:
@@ -158,7 +160,7 @@ class Builder:
         return self._emit(Kind.PRODUCT, function, left.joined(right), matrices * columns, **sizes)
 
     def attention(self, weights: Value, values: Value, heads: int) -> Value | None:
-        """The `product` of `weights` and `values`, whose cells it sums, if those are the softmax of a product.
+        """The `product` that sums the cells of `values`, if `weights` are the softmax of a product.
 
         It never holds all the scores, which for an image are far larger than any cache.
         """
@@ -168,7 +170,8 @@ class Builder:
         scores, scale = self._writer(softmax.source), softmax.source.scale[:, :1]
         if (
             scores is None
-            or (scores.kind, scores.function, scores.group, scores.cells) != (Kind.PRODUCT, 0, heads, weights.cells)
+            or (scores.kind, scores.function, scores.group, scores.cells)
+            != (Kind.PRODUCT, 0, heads, weights.cells)
             or (softmax.source.scale != scale).any()
             or softmax.source.shift.any()
         ):
@@ -177,7 +180,9 @@ class Builder:
         source = queries.joined(scores.source.at(slice(heads * scores.taps, None))).joined(values)
         width = scores.taps + len(values.rows) // heads + _TILE_COLUMNS
         scratch = (_PACKED_ROWS + keys + _TILE_COLUMNS) * width + _PACKED_ROWS * _TERMS
-        return self._emit(Kind.ATTENTION, 0, source, len(values.rows), scratch=scratch, group=heads, taps=keys)
+        return self._emit(
+            Kind.ATTENTION, 0, source, len(values.rows), scratch=scratch, group=heads, taps=keys
+        )
 
     def pairwise(
         self, value: Value, terms: int, knee: float, arrays: Callable[[int], tuple[Tensor, Tensor, Tensor]]

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from ctypes import byref, c_int32, c_int64, c_void_p
+from ctypes import byref, c_float, c_int32, c_int64, c_void_p
 from pathlib import Path
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, float32, int32
 from . import abi
 from .cpu_model import CpuModel
 from .interface import Backend, BackendUnavailableError, Finish, Fold, FusedModel, Moments, NoiseKey, Step
+from .symmetry import FAR_APART, MOST_ASYMMETRY
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 
@@ -103,6 +104,15 @@ class CpuBackend(Backend):
             abi.address(out, float32),
         )
         self.call("dg_listed_products", *arrays, *map(c_int64, (*left.shape, len(pairs))))
+        return out
+
+    def symmetrised(self, matrices: Tensor, variances: Tensor) -> Tensor:
+        out, (anchors, dim) = matrices.new_empty(matrices.shape, dtype=torch.float64), variances.shape
+        arrays = abi.address(matrices, float32, anchors, dim, dim), abi.address(variances, float32)
+        limits = c_float(MOST_ASYMMETRY), c_float(FAR_APART)
+        self.call(
+            "dg_symmetrise", *arrays, abi.address(out, torch.float64), c_int64(anchors), c_int64(dim), *limits
+        )
         return out
 
     def row_products(self, left: Tensor, right: Tensor) -> Tensor:

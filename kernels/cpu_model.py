@@ -32,7 +32,10 @@ class CpuModel(FusedModel):
     def add(self, program: Program, levels: Sequence[int], conditions: Sequence[int] | None = None) -> None:
         self._products = sum(layer.multiply_adds() for layer in program.layers)
         if program.rows > _SMALL_WORKSPACE and any(layer.cells > 1 for layer in program.layers):
-            self.fewest_rows, self.busy_rows = self._panel, _PANELS_PER_THREAD * self._panel * torch.get_num_threads()
+            self.fewest_rows, self.busy_rows = (
+                self._panel,
+                _PANELS_PER_THREAD * self._panel * torch.get_num_threads(),
+            )
             self.row_bytes = max(self.row_bytes, 4 * program.rows)
         by_layer = [self._ops(layer, program.scratch, len(levels)) for layer in program.layers]
         variants = zip(levels, conditions or [0] * len(levels), strict=True)

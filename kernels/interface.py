@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .partners import listed_products_plainly, regress_plainly
 from .program import Kind, Program
+from .symmetry import weighted_mean
 
 # Which co-moments of x and its control are kept: with "diagonal", only the diagonal of those between the two.
 Control = Literal["none", "diagonal", "regression"]
@@ -205,3 +206,7 @@ class Backend(ABC):
     def listed_products(self, left: Tensor, right: Tensor, pairs: Tensor) -> Tensor:
         """(A, E): the entries of ``left @ right.mT`` that `pairs`, int32 (E, 2), lists."""
         return listed_products_plainly(left, right, pairs)
+
+    def symmetrised(self, matrices: Tensor, variances: Tensor) -> Tensor:
+        """The `weighted_mean` of float32 (A, D, D) and its transpose, whose rows have `variances`, (A, D)."""
+        return weighted_mean(matrices, matrices.mT, variances[:, :, None], variances[:, None])

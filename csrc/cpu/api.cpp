@@ -85,6 +85,12 @@ DG_EXPORT int dg_listed_products(const DgCpu* cpu, const float* left, const floa
     return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).listed_products, job); });
 }
 
+DG_EXPORT int dg_symmetrise(const DgCpu* cpu, const float* matrices, const float* variances, double* out,
+                            int64_t anchors, int64_t dim, float most_asymmetry, float far_apart) {
+    const SymmetryJob job = {matrices, variances, out, anchors, dim, most_asymmetry, far_apart};
+    return guarded([&] { run_tasks(*cpu, kernels_for(*cpu).symmetrise, job); });
+}
+
 // Each instruction set has its own order for the weights of a matrix. `weight` is (matrices, outputs, inputs).
 DG_EXPORT int dg_pack_linear(const DgCpu* cpu, const float* weight, int64_t matrices, int64_t outputs, int64_t inputs,
                              float* packed) {

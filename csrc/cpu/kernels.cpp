@@ -6,6 +6,7 @@
 #include "partners.h"
 #include "rows.h"
 #include "step.h"
+#include "symmetry.h"
 #include "trajectories.h"
 
 extern const Kernels DG_KERNELS = {
@@ -18,6 +19,7 @@ extern const Kernels DG_KERNELS = {
     {plan_row_products, run_row_products},
     {plan_regress, run_regress},
     {plan_listed_products, run_listed_products},
+    {plan_symmetrise, run_symmetrise},
     pack_linear,
     kPanel,
 };

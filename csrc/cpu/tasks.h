@@ -69,6 +69,14 @@ struct ListedJob {
     int64_t anchors, dim, length, n_pairs;
 };
 
+struct SymmetryJob {
+    const float* matrices;   // (anchors, dim, dim)
+    const float* variances;  // (anchors, dim)
+    double* out;
+    int64_t anchors, dim;
+    float most_asymmetry, far_apart;
+};
+
 struct Workload {
     int64_t tasks, scratch_bytes;
 };
@@ -88,6 +96,7 @@ struct Kernels {
     Kernel<RowsJob> row_products;
     Kernel<RegressJob> regress;
     Kernel<ListedJob> listed_products;
+    Kernel<SymmetryJob> symmetrise;
     void (*pack_linear)(const float* weight, int64_t outputs, int64_t inputs, float* packed);
     int32_t panel;
 };

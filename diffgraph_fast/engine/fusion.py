@@ -45,7 +45,9 @@ def fuse(
         return f"it computes in {caller.dtype}, and the kernels in float32"
     # Outside the tracer, a faulty model gets a plain error, and a lazy one makes its weights.
     row_bytes = activation_bytes(partial(caller, level=levels[0]), points[0])
-    calls = math.inf if caller.traits.always_fuse else calls * (_COSTLY_CALLS if row_bytes > _COSTLY_BYTES else 1)
+    calls = (
+        math.inf if caller.traits.always_fuse else calls * (_COSTLY_CALLS if row_bytes > _COSTLY_BYTES else 1)
+    )
     if (calls := calls - _CALLS_WORTH_TRACING - _CALLS_PER_LEVEL * len(levels)) < 0:
         return "the job is too small to repay tracing"
     if row_bytes > _MOST_ACTIVATION_BYTES:

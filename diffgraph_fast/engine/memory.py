@@ -64,7 +64,12 @@ def spare_bytes(footprint: Footprint, memory_limit: int | None, device: torch.de
 
 
 def choose_tile(
-    footprint: Footprint, spare: int, whole: Tile, device: torch.device, max_rows: int = 2**32, busy_rows: int = 1
+    footprint: Footprint,
+    spare: int,
+    whole: Tile,
+    device: torch.device,
+    max_rows: int = 2**32,
+    busy_rows: int = 1,
 ) -> Tile:
     """The tile of `whole` that runs fastest within `spare` bytes. Threads idle with under `busy_rows`."""
     _, _, per_anchor, per_row = footprint

@@ -50,7 +50,10 @@ class Runner:
             tile = choose_tile(footprint, spare, whole, self._device, fused.most_rows(steps), fused.busy_rows)
             if math.prod(tile) >= min(fused.fewest_rows, whole.trajectories):
                 return tile
-            self._fused, self.why_not_fused = None, f"the memory limit is too low for {fused.fewest_rows} rows at once"
+            self._fused, self.why_not_fused = (
+                None,
+                f"the memory limit is too low for {fused.fewest_rows} rows at once",
+            )
         return choose_tile(footprint, spare, whole, self._device)
 
     def _fused_for(self, rows: int) -> FusedModel | None:

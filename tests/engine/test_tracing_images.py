@@ -92,8 +92,12 @@ FORWARDS = {
     "long_attention": lambda x: F.scaled_dot_product_attention(
         *[tokens(x.repeat(1, 1, 2, 1), 1)] * 3, is_causal=True
     ),
-    "sharp_attention": lambda x: F.scaled_dot_product_attention(*[tokens(x.repeat(1, 1, 4, 1))] * 3, scale=5.0),
-    "weights_on_the_right": lambda x: x.flatten(2) @ (tokens(x, 1) @ tokens(x.cos(), 1).mT)[:, 0].softmax(-1).mT,
+    "sharp_attention": lambda x: F.scaled_dot_product_attention(
+        *[tokens(x.repeat(1, 1, 4, 1))] * 3, scale=5.0
+    ),
+    "weights_on_the_right": lambda x: (
+        x.flatten(2) @ (tokens(x, 1) @ tokens(x.cos(), 1).mT)[:, 0].softmax(-1).mT
+    ),
     "masked_attention": lambda x: F.scaled_dot_product_attention(*[tokens(x)] * 3, attn_mask=MASK, scale=0.3),
     "shared_keys": lambda x: F.scaled_dot_product_attention(tokens(x, 4), *[tokens(x)] * 2, enable_gqa=True),
     "cross_attention": lambda x: F.scaled_dot_product_attention(

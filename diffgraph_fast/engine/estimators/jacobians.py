@@ -12,15 +12,11 @@ import torch
 from torch import Tensor
 
 from ...kernels.interface import Backend, Finish
+from ...kernels.symmetry import weighted_mean
 from ..directions import SPARE_COLUMNS
 from ..partners.pilot import Fit, Structure
 from ..partners.regression import Sample, entries_at
 
-# A trained network's entries (i, j) and (j, i) differ in truth, with a variance near their square, but at
-# most this many times that of the better row's error: a row that its partners explain well is symmetric.
-_MOST_ASYMMETRY = 100.0
-# Any two estimates that are more standard errors apart than this also differ in truth.
-_FAR_APART = 3.5
 # The mean size of a normal variable over its spread, and the same for the root mean square of two of them.
 _MEAN_SIZE, _MEAN_SIZE_OF_TWO = math.sqrt(2 / math.pi), math.sqrt(math.pi) / 2
 
@@ -131,18 +127,11 @@ class Jacobians:
         )
 
     def _symmetrised(self, values: Tensor, variances: Tensor | None) -> Tensor:
-        """Entries (i, j) and (j, i), averaged by their precisions as far as chance explains their gap."""
+        """Entries (i, j) and (j, i), averaged: by their rows' `variances`, if those are given."""
         own, other = (values, values.mT) if self._pairs is None else values.chunk(2, dim=1)
-        gap = other - own
         if variances is None:
-            return torch.add(own, gap, alpha=0.5).double().contiguous()
+            return torch.lerp(own, other, 0.5).double().contiguous()
         variances = variances.float().clamp_(min=1e-37)
         if self._pairs is None:
-            first, second = variances[:, :, None], variances[:, None]
-        else:
-            first, second = variances[:, self._pairs[:, 0]], variances[:, self._pairs[:, 1]]
-        spread = torch.minimum(first, second).mul_(_MOST_ASYMMETRY)
-        spread.clamp_(max=(own * other).abs_()).add_(first).add_(second).clamp_(
-            min=(gap / _FAR_APART).square_()
-        )
-        return torch.addcmul(own, gap, (first - second).div_(spread).add_(1), value=0.5).double().contiguous()
+            return self._backend.symmetrised(values, variances)
+        return weighted_mean(own, other, variances[:, self._pairs[:, 0]], variances[:, self._pairs[:, 1]])

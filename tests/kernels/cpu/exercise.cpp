@@ -68,8 +68,10 @@ Doubles exercise(int instruction_set, int32_t dim, int64_t anchors, int64_t rows
     dg_regress(&cpu, output.data(), x.data(), partners.data(), priors.data(), slopes.data(), residuals.data(), anchors,
                dim, rows, slots);
     dg_listed_products(&cpu, output.data(), x.data(), pairs.data(), products.data(), anchors, dim, rows, 3 * dim);
+    const Floats squares = pattern(square, 1.0f), variances(anchors * dim, 0.1f);
+    dg_symmetrise(&cpu, squares.data(), variances.data(), xx.data(), anchors, dim, 100.0f, 3.5f);
     for (const Floats* part : {&slopes, &residuals, &products}) results.insert(results.end(), part->begin(), part->end());
-    for (const Doubles* part : {&mean, &xl, &gap, &pair_xx, &pair_ll, &pair_gap, &fold_mean, &fold_abs, &fold_floor})
+    for (const Doubles* part : {&xx, &mean, &xl, &gap, &pair_xx, &pair_ll, &pair_gap, &fold_mean, &fold_abs, &fold_floor})
         results.insert(results.end(), part->begin(), part->end());
     return results;
 }

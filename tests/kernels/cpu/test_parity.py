@@ -158,6 +158,13 @@ def test_threads_change_no_bit(native, threads, monkeypatch, own_threads):
     assert torch.equal(*results)
 
 
+@pytest.mark.parametrize("dim", [1, 32, 75])
+def test_symmetrised_matrices_match_the_reference(native, dim):
+    matrices, variances = randn(2, dim, dim), (4 * randn(2, dim, seed=1)).exp()
+    expected = ReferenceBackend().symmetrised(matrices.double(), variances.double())
+    torch.testing.assert_close(native.symmetrised(matrices, variances), expected, rtol=1e-5, atol=1e-6)
+
+
 def test_a_missing_library_is_announced_or_refused(monkeypatch, tmp_path):
     monkeypatch.setattr(abi, "library_path", lambda name: tmp_path / "absent.so")
     monkeypatch.setattr(registry, "_checked", registry._checked.__wrapped__)
