@@ -1,5 +1,6 @@
 """`compare`: the links that differ between two groups."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from .helpers.checks import check_fdr
 from .helpers.text import column_names
 from .helpers.trouble import notice
 from .prepare.columns import listed
+from .prepare.scores import Scores
 
 
 class Difference(NamedTuple):
@@ -20,7 +22,7 @@ class Difference(NamedTuple):
     ----------
     source, target : str or int
     weight_a, weight_b : float
-        The pair's partial correlation in each group, as for `Edge.weight`.
+        The pair's partial correlation in each group, as for `Edge.weight`, or with a category its strength.
     q_value : float
         The smallest `fdr` at which the difference is reported.
     kind : {"strength", "sign", "shape"}
@@ -67,6 +69,7 @@ def compare(a: DiffusionGraph, b: DiffusionGraph, *, fdr: float = 0.05) -> list[
         fit.prepared.scores.at(slice(None), fit.prepared.coordinates_of(nodes))
         for fit, nodes in zip((a._result, b._result), places, strict=True)
     ]
+    scores = _with_shared_codes(scores, (a, b), places)
     verdicts = differences(scores[0], scores[1], pairs, a._result.is_confounded or b._result.is_confounded)
     found = []
     for k in np.flatnonzero(verdicts.q_values <= fdr):
@@ -82,6 +85,26 @@ def compare(a: DiffusionGraph, b: DiffusionGraph, *, fdr: float = 0.05) -> list[
     return sorted(found, key=lambda difference: difference.q_value)
 
 
+def _levels(graph: DiffusionGraph) -> dict[int, list[str]]:
+    return {category.column: category.names for category in graph._result.prepared.rows.categories}
+
+
+def _with_shared_codes(
+    scores: list[Scores], graphs: Sequence[DiffusionGraph], places: np.ndarray
+) -> list[Scores]:
+    """Each fit has its own codes. A level that only one has counts as missing."""
+    levels, counts = [_levels(graph) for graph in graphs], scores[0].levels.copy()
+    values = [each.values.copy() for each in scores]
+    for column in np.flatnonzero(counts):
+        names = [own[place] for own, place in zip(levels, places[:, column], strict=True)]
+        shared = [name for name in names[0] if name in names[1]]
+        counts[column] = len(shared)
+        for own, codes in zip(names, values, strict=True):
+            recoded = np.array([*(shared.index(name) if name in shared else np.nan for name in own), np.nan])
+            codes[column] = recoded[np.nan_to_num(codes[column], nan=-1).astype(int)]
+    return [each._replace(values=own, level_counts=counts) for each, own in zip(scores, values, strict=True)]
+
+
 def _shared_columns(a: DiffusionGraph, b: DiffusionGraph) -> tuple[list[str | int], np.ndarray]:
     """Their names, and their positions in each graph, (2, D)."""
     names = [column_names(graph) for graph in (a, b)]
@@ -92,8 +115,21 @@ def _shared_columns(a: DiffusionGraph, b: DiffusionGraph) -> tuple[list[str | in
     positions = [{name: position for position, name in enumerate(each)} for each in names]
     constant = {*a.constant_columns_, *b.constant_columns_}
     shared = [name for name in names[0] if name in positions[1] and name not in constant]
+    first, second = (
+        {own[k]: set(found) for k, found in _levels(graph).items()}
+        for graph, own in zip((a, b), names, strict=True)
+    )
+    unlike = {
+        name
+        for name in first.keys() | second.keys()
+        if len(first.get(name, set()) & second.get(name, set())) < 2
+    }
+    shared = [name for name in shared if name not in unlike]
     if len(shared) < 2:
         raise ValueError("the two graphs must have at least two varying columns with the same names")
     if rest := sorted({*names[0], *names[1]} - set(shared), key=str):
-        notice(f"compared without {listed(rest, range(len(rest)))}, which are absent or constant in a group")
+        notice(
+            f"compared without {listed(rest, range(len(rest)))}, which are absent or constant in a group, "
+            "or share no levels"
+        )
     return shared, np.array([[each[name] for name in shared] for each in positions])

@@ -13,6 +13,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from .answers.edges import Edge, edge_frame, edge_network, edge_pairs
+from .answers.hubs import notice_hub
 from .answers.local import LEVEL
 from .answers.nodes import Node, describe_nodes
 from .answers.summary import notebook_summary
@@ -22,11 +23,13 @@ from .engine.settings import Options, Settings
 from .helpers.checks import check_choice, check_fdr, check_integer
 from .helpers.storage import PathLike
 from .helpers.text import column_names
+from .independence.known import Known
 from .kernels.registry import get_backend
 from .numerics.threads import one_pool
 from .prepare.marginals import Floats
 from .prepare.rows import Adjustments
 from .prepare.sources import matching_rows, rows_to_fit
+from .prepare.streams import is_from_version_2, stream
 from .recipes.fitting import Recipe, fit_graph
 from .recipes.old_pickles import upgraded
 from .recipes.result import Matrix, Result
@@ -78,6 +81,11 @@ class DiffusionGraph(BaseEstimator):
     compositional : bool
         Whether the rows are shares or counts with an arbitrary total. The graph is then that of the
         abundances behind them, from their centred log-ratios.
+    categorical : sequence of str or int, optional
+        Columns of codes that are unordered categories. A data frame's text and unordered categorical columns
+        are so already. A category has at most 24 levels, and its rarer ones are pooled.
+    required, forbidden : sequence of pairs of str or int, optional
+        Pairs that are known to be edges, or not to be, by the names or positions of the graph's columns.
     transpose : bool
         Whether `X` has a row for each variable.
     checks : bool
@@ -99,7 +107,9 @@ class DiffusionGraph(BaseEstimator):
     ----------
     adjacency_ : bool array of shape (D, D)
     scores_ : array of shape (D, D)
-        What mean |H| has above its floor, pooled over the levels and standardised over the pairs.
+        A ranking of the pairs, by the evidence of the Hessian and the tests. The edges score above 1, and
+        other pairs from 0 to 1. If no tests were run, it is what mean |H| has above its floor, pooled over
+        the levels and standardised over the pairs.
     edges_ : list of Edge
         By falling score.
     weights_ : array of shape (D, D)
@@ -109,9 +119,12 @@ class DiffusionGraph(BaseEstimator):
         absent.
     stats_ : HessianStats
         On the scale that `marginals` gives. A constant column's entries are zero. Above 64 columns the
-        default fit samples only the pairs that its model links, and the others' entries and scores are zero.
+        default fit samples only the pairs that its model links, and the others' entries are zero.
     model_ : torch.nn.Module
-        The score model, on the same scale.
+        The score model, on the same scale. In a category's place it takes the indicator of its most common
+        level, and those of further levels follow the last column.
+    categories_ : dict
+        The levels of each categorical column, by falling count. Pooled levels are one, called "(other)".
     constant_columns_ : list of str or int
         These are isolated nodes.
     image_shape_ : tuple or None
@@ -144,6 +157,9 @@ class DiffusionGraph(BaseEstimator):
         group: str | int | None = None,
         time_series: bool = False,
         compositional: bool = False,
+        categorical: Sequence[str | int] | str | None = None,
+        required: Sequence[Sequence[str | int]] | None = None,
+        forbidden: Sequence[Sequence[str | int]] | None = None,
         transpose: bool = False,
         checks: bool = True,
         steps: int | None = None,
@@ -171,6 +187,9 @@ class DiffusionGraph(BaseEstimator):
         self.group = group
         self.time_series = time_series
         self.compositional = compositional
+        self.categorical = categorical
+        self.required = required
+        self.forbidden = forbidden
         self.transpose = transpose
         self.checks = checks
         self.steps = steps
@@ -203,18 +222,39 @@ class DiffusionGraph(BaseEstimator):
 
     def fit(self, X: ArrayLike | Table, y: object = None) -> "DiffusionGraph":
         """Fit to a table, (n, D), which may be sparse or an AnnData, or to images, (n, C, H, W)."""
-        for fitted in ("adjacency_", "stats_"):  # a fit that fails must not pass for the one before it
+        for fitted in (
+            "adjacency_",
+            "stats_",
+            "scores_",
+        ):  # a fit that fails must not pass for the one before it
             self.__dict__.pop(fitted, None)
         device = self._device(X)
         adjustments = Adjustments.checked(self.adjust, self.group, self.time_series, self.compositional)
-        rows = rows_to_fit(self, X, adjustments, self.missing, self.transpose)
-        self.seed_ = self._seed()
+        seed, is_old = self._seed(), is_from_version_2(self.checkpoint)
+        named = (
+            [self.categorical]
+            if isinstance(self.categorical, str | int)
+            else list(() if self.categorical is None else self.categorical)
+        )
+        rows = rows_to_fit(
+            self, X, adjustments, self.missing, self.transpose, None if is_old and not named else named
+        )
+        self.seed_, rng = seed, stream(seed, is_old=is_old)
         with one_pool(rows.values.size):
-            self._hold(fit_graph(rows, self._checked_recipe(adjustments, device)))
+            self._hold(fit_graph(rows, self._checked_recipe(adjustments, device, rng)))
             self.reselect()
+        if self.checks:
+            self._result.notice_contradictions(self.fdr)
+            notice_hub(self.edges_, rows)
         if self.checks and adjustments.any():
             notice_nonlinear_triangles(self.edges_)
         return self
+
+    @functools.cached_property
+    def scores_(self) -> Matrix:
+        # Worked out when it is first asked for, since it takes all pairs and a fit does not.
+        check_is_fitted(self)
+        return self._result.ranking(self._edge_pairs())
 
     def reselect(
         self,
@@ -239,6 +279,8 @@ class DiffusionGraph(BaseEstimator):
             adjacency = result.tested_graph(fdr)
         else:
             adjacency = result.in_final_form(select_graph(stats, selection, level=level, threshold=threshold))
+            adjacency = result.confirmed(adjacency, fdr) if selection == "auto" else adjacency
+        adjacency = result.with_known(adjacency)
         self._hold_graph(adjacency, result.edges(adjacency, column_names(self)))
         self.selection, self.fdr, self.level, self.threshold = selection, fdr, level, threshold
         return self
@@ -254,6 +296,9 @@ class DiffusionGraph(BaseEstimator):
         if isinstance(self.random_state, np.random.RandomState):
             parameters["random_state"] = self.seed_
         names = column_names(self)
+        for name, pairs in self._result.known._asdict().items():
+            if parameters[name] is not None:
+                parameters[name] = [[names[i], names[j]] for i, j in pairs.tolist()]
         write_graph(
             path, SavedGraph(parameters, self.seed_, names, self._result, self.edges_, self._edge_pairs())
         )
@@ -267,7 +312,7 @@ class DiffusionGraph(BaseEstimator):
         """
         check_is_fitted(self)
         prepared = self._result.prepared
-        rows = matching_rows(X, column_names(self), prepared.rows.shape, prepared.adjustments, self.transpose)
+        rows = matching_rows(X, prepared.rows, prepared.adjustments, self.transpose)
         return self._local_strengths(prepared.data_for(rows, self.seed_))
 
     def stability(self, n_subsamples: int = 50) -> Any:
@@ -297,6 +342,10 @@ class DiffusionGraph(BaseEstimator):
         pair = [self._column_number(source), self._column_number(target)]
         level = check_integer("level", level, 0, len(self.model_.schedule) - 1)
         prepared = self._result.prepared
+        if prepared.rows.level_counts[pair].any():
+            raise ValueError(
+                "a category has a block of Hessian entries, not one: plots.plot_edge draws its link"
+            )
         values = self._result.hessians(prepared.data, np.array([pair]), level, self._sampling_as_fitted())
         return np.column_stack([prepared.examples[:, pair], values])
 
@@ -344,14 +393,13 @@ class DiffusionGraph(BaseEstimator):
         self._result, self.n_samples_ = result, result.n_rows
         self.image_shape_ = prepared.rows.shape if prepared.is_images else None
         self.constant_columns_ = [names[column] for column in np.flatnonzero(~prepared.varies)]
+        self.categories_ = {names[each.column]: each.names for each in prepared.rows.categories}
         self.model_, self.stats_ = result.whole_model(), result.whole_stats
-        self.scores_, self.untested_ = (
-            result.in_final_form(result.pair_scores),
-            result.matrix(result.untested, True),
-        )
+        self.untested_ = result.matrix(result.untested, True)
 
     def _hold_graph(self, adjacency: Matrix, edges: list[Edge]) -> None:
         self.adjacency_, self.edges_ = adjacency, edges
+        self.__dict__.pop("scores_", None)
         self.weights_ = self._result.matrix(self._edge_pairs(), np.array([edge.weight for edge in edges]))
 
     def _edge_pairs(self) -> NDArray[np.int64]:
@@ -372,7 +420,9 @@ class DiffusionGraph(BaseEstimator):
         check_device(device := device if self.device is None else torch.device(self.device))
         return torch.empty(0, device=device).device
 
-    def _checked_recipe(self, adjustments: Adjustments, device: torch.device) -> Recipe:
+    def _checked_recipe(
+        self, adjustments: Adjustments, device: torch.device, rng: np.random.Generator
+    ) -> Recipe:
         """Refuses now what would otherwise be refused after training."""
         check_choice("marginals", self.marginals, ("auto", "normal", "raw"))
         n_anchors = check_integer("n_anchors", self.n_anchors, 1)
@@ -393,6 +443,8 @@ class DiffusionGraph(BaseEstimator):
             n_anchors=n_anchors,
             sampling=self._sampling(levels=self.levels, needed_level=self.level, checkpoint=self.checkpoint),
             runs_tests=self.selection == "auto",
+            known=Known.checked(self.required, self.forbidden, column_names(self)),
+            rng=rng,
         )
 
     def _seed(self) -> int:

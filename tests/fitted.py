@@ -39,7 +39,7 @@ def with_edges(adjacency):
     names = [f"v{column}" for column in range(dim)]
     graph.n_features_in_, graph.feature_names_in_ = dim, np.array(names, dtype=object)
     prepared = prepare(
-        Rows(rng.standard_normal((50, dim)), (dim,), names, {}), Adjustments(), "auto", False, 0
+        Rows(rng.standard_normal((50, dim)), (dim,), names, {}), Adjustments(), "auto", False, rng
     )
     arrays = {
         name: graph.stats_.mean.new_ones(10, dim, dim) for name in ("mean", "mean_abs", "std_abs", "floor")
@@ -52,7 +52,7 @@ def with_edges(adjacency):
         verdicts=None,
         tests_shapes=False,
     )
-    graph.stats_, graph.scores_, adjacency = result.stats, result.pair_scores, adjacency | adjacency.T
+    graph.stats_, adjacency = result.stats, adjacency | adjacency.T
     graph._hold_graph(adjacency, result.edges(adjacency, names))
     return graph
 

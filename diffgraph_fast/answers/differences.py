@@ -9,6 +9,7 @@ from scipy.special import chdtrc, stdtr
 from ..numerics.multiple_testing import q_values
 from ..prepare.marginals import Floats
 from ..prepare.scores import Scores
+from .associations import associations, difference_p_value
 from .regressions import Regressions, can_use_all_columns
 from .shapes import SHAPE_TERMS, shape_terms
 
@@ -48,10 +49,47 @@ def _marginal_distances(first: Scores, second: Scores) -> Floats:
 
 
 def differences(first: Scores, second: Scores, pairs: NDArray[np.int64], is_confounded: bool) -> Differences:
-    """The samples have the same columns, and `pairs` are the edges of either."""
+    """The samples have the same columns, with the same codes, and `pairs` are the edges of either."""
+    weights, p_values = np.zeros((2, len(pairs))), np.ones(len(pairs))
+    in_shape, is_common = np.zeros((2, len(pairs)), dtype=bool)
+    total = len(first.values) * (len(first.values) - 1) // 2
+    if (numeric := ~first.has_category(pairs)).any():
+        weights[:, numeric], p_values[numeric], in_shape[numeric], together = _of_numbers(
+            first, second, pairs, is_confounded
+        )
+        is_common[numeric] = together * total < _POOLED_LEVEL
+    others = dict(associations(second, pairs, is_confounded))
+    for k, own in associations(first, pairs, is_confounded):
+        slack = max(_distance_of_shares(first, second, column) for column in pairs[k])
+        weights[:, k], p_values[k] = (
+            (own.strength(), others[k].strength()),
+            difference_p_value(own, others[k], slack),
+        )
+        in_shape[k] = np.ptp(np.arctanh(weights[:, k])) < 2 * np.sqrt(1 / own.freedom + 1 / others[k].freedom)
+    # The pairs were selected for standing out in one group, which favours chance differences. So the
+    # correction is for all pairs, except where the pooled estimate, which is independent of the difference,
+    # selects them.
+    adjusted = q_values(p_values, total)
+    adjusted[is_common] = np.minimum(adjusted[is_common], q_values(p_values[is_common], int(is_common.sum())))
+    return Differences(weights, np.minimum(2 * adjusted, 1), in_shape)
+
+
+def _distance_of_shares(first: Scores, second: Scores, column: int) -> float:
+    """The total variation distance of a category's shares, with which a link's correlations change."""
+    if not (count := first.levels[column]):
+        return 0.0
+    a, b = ((each.values[column, :, None] == np.arange(count)).sum(axis=0) for each in (first, second))
+    return float(np.abs(a / max(a.sum(), 1) - b / max(b.sum(), 1)).sum() / 2)
+
+
+def _of_numbers(
+    first: Scores, second: Scores, edges: NDArray[np.int64], is_confounded: bool
+) -> tuple[Floats, Floats, NDArray[np.bool_], Floats]:
+    """For the edges without a category: weights, p-values, `in_shape`, and the pooled estimates' p-values."""
+    pairs = edges[~first.has_category(edges)]
     on_all = all(can_use_all_columns(each, is_confounded) for each in (first, second))
     estimates = [
-        _estimates(Regressions(each, pairs, on_all, is_confounded), pairs) for each in (first, second)
+        _estimates(Regressions(each, edges, on_all, is_confounded), pairs) for each in (first, second)
     ]
     means, variances, freedom = map(np.array, zip(*estimates, strict=True))
     shares = (freedom / freedom.sum(axis=0))[:, None]
@@ -63,13 +101,10 @@ def differences(first: Scores, second: Scores, pairs: NDArray[np.int64], is_conf
     errors = np.sqrt(np.maximum(variances, pooled).sum(axis=0) + coarseness**2)
     tails = 2 * stdtr(1 / (shares[::-1, 0] ** 2 / freedom).sum(axis=0), -np.abs(means[0] - means[1]) / errors)
     in_weight, in_shape = tails[0] / _WEIGHT_SHARE, tails[1:].min(axis=0) * SHAPE_TERMS / (1 - _WEIGHT_SHARE)
-    # The pairs were selected for standing out in one group, which favours chance differences. So the
-    # correction is for all pairs, except where the pooled estimate, which is independent of the difference,
-    # selects them.
-    total = len(first.values) * (len(first.values) - 1) // 2
     together = ((shares * means).sum(axis=0) ** 2 / (shares**2 * variances).sum(axis=0)).max(axis=0)
-    common = chdtrc(1, together) * total < _POOLED_LEVEL
-    p_values = np.minimum(np.minimum(in_weight, in_shape), 1)
-    adjusted = q_values(p_values, total)
-    adjusted[common] = np.minimum(adjusted[common], q_values(p_values[common], int(common.sum())))
-    return Differences(np.tanh(means[:, 0]), np.minimum(2 * adjusted, 1), in_shape < in_weight)
+    return (
+        np.tanh(means[:, 0]),
+        np.minimum(np.minimum(in_weight, in_shape), 1),
+        in_shape < in_weight,
+        chdtrc(1, together),
+    )

@@ -33,7 +33,7 @@ class Edge(_Fields):
     source, target : str or int
         Column names, or column numbers if the data had no names. The edge has no direction.
     score : float
-        What mean |H| has above its Monte Carlo error, in standard deviations above the average pair.
+        Its entry in `DiffusionGraph.scores_`, which ranks the pairs by their evidence.
     sign : int
         +1 if the two rise together given the rest, -1 if one falls as the other rises, and 0 if the rows show
         that this varies.
@@ -45,9 +45,14 @@ class Edge(_Fields):
         It is not the probability that the edge is real.
     weight, weight_low, weight_high : float
         The partial correlation of the two columns' normal scores, and its 95% interval. It can be near 0 for
-        a strong link whose sign varies.
+        a strong link whose sign varies. With a category it is the partial canonical correlation, from 0 to 1.
+    categorical : bool
+        Whether an end is a category. The edge then has no sign and no nonlinearity, and both are 0.
+    required : bool
+        Whether the user required the edge. Its `confidence` is still that of the tests.
     """
 
+    categorical = required = False
     weight = weight_low = weight_high = math.nan
     # Its strength for communities and pictures, which counts the nonlinear part that `weight` misses.
     _pull = 1.0
@@ -78,9 +83,19 @@ def edge_pairs(edges: Sequence[Edge], names: Sequence[str | int]) -> NDArray[np.
     )
 
 
+def _marks(edges: Sequence[Edge]) -> list[str]:
+    return [name for name in ("categorical", "required") if any(getattr(edge, name) for edge in edges)]
+
+
+def edge_headings(edges: Sequence[Edge]) -> list[str]:
+    """The attributes to list. A mark is left out if no edge has it."""
+    return [*Edge._fields, *WEIGHT_FIELDS, *_marks(edges)]
+
+
 def edge_frame(edges: Sequence[Edge]) -> "pandas.DataFrame":
-    rows = [(*edge, *(getattr(edge, name) for name in WEIGHT_FIELDS)) for edge in edges]
-    return require("pandas", "frames", "to_frame").DataFrame(rows, columns=[*Edge._fields, *WEIGHT_FIELDS])
+    headings = edge_headings(edges)
+    rows = [[getattr(edge, name) for name in headings] for edge in edges]
+    return require("pandas", "frames", "to_frame").DataFrame(rows, columns=headings)
 
 
 def edge_network(edges: Sequence[Edge], names: Sequence[str | int]) -> "networkx.Graph":
@@ -88,8 +103,10 @@ def edge_network(edges: Sequence[Edge], names: Sequence[str | int]) -> "networkx
 
     network = networkx.Graph()
     network.add_nodes_from(names)
+    marks = _marks(edges)
     for edge in edges:
         fields = {name: value for name, value in edge._asdict().items() if value is not None}
         fields.update(signed_weight=edge.weight, weight_low=edge.weight_low, weight_high=edge.weight_high)
+        fields.update((mark, getattr(edge, mark)) for mark in marks)
         network.add_edge(fields.pop("source"), fields.pop("target"), **fields)
     return network

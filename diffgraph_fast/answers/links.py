@@ -10,6 +10,7 @@ from ..engine.stats import Stats
 from ..engine.views import entries_of
 from ..prepare.marginals import Floats
 from ..prepare.scores import Scores
+from .associations import associations
 from .regressions import Regressions, can_use_all_columns
 from .shapes import CURVED_Z, shape_terms, sign_changes
 
@@ -37,12 +38,15 @@ class RowEvidence(NamedTuple):
     ) -> "RowEvidence":
         weights, errors, freedom, curvature = np.zeros((4, len(pairs)))
         is_curved, changes_sign = np.zeros((2, len(pairs)), dtype=bool)
-        if len(pairs):
+        for place, association in associations(scores, pairs, is_confounded):
+            weights[place], freedom[place] = association.strength(), association.freedom
+            errors[place] = association.freedom**-0.5
+        if len(numeric := np.flatnonzero(~scores.has_category(pairs))):
             regressions = Regressions(
                 scores, pairs, can_use_all_columns(scores, is_confounded), is_confounded
             )
             for ends in regressions.blocks():
-                at = ends.block
+                at = numeric[ends.block]
                 weights[at], freedom[at] = ends.weights, ends.freedom
                 errors[at] = np.sqrt(regressions.variances(ends.influence(), ends) + ends.between_imputations)
                 if tests_shapes:
@@ -51,7 +55,7 @@ class RowEvidence(NamedTuple):
                     curvature[at] = np.linalg.norm(means, axis=0)
                     is_curved[at] = (means**2 > CURVED_Z**2 * regressions.variances(terms, ends)).any(axis=0)
                     if len(chosen := np.flatnonzero(is_curved[at])):
-                        changes_sign[at][chosen] = sign_changes(ends, chosen)
+                        changes_sign[at[chosen]] = sign_changes(ends, chosen)
         return cls(weights, errors, freedom, is_curved, changes_sign, curvature)
 
     def weight_columns(self, signs: Floats) -> tuple[Floats, ...]:

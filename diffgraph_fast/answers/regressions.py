@@ -17,8 +17,10 @@ from ..helpers.memory import BLOCK_CELLS
 from ..independence.factors import leading_axes
 from ..numerics.least_squares import LeastSquares, precision_matrix, residuals_on
 from ..numerics.widths import FULL_PRECISION
+from ..prepare.categories import as_coordinates, owners_of
 from ..prepare.marginals import Floats, Singles, standardised
 from ..prepare.scores import Scores
+from ..prepare.streams import stream
 
 # With this many rows for each column, a column is regressed on all the others, so that no weight depends on
 # which edges were selected. Otherwise it is regressed on its neighbours, and needs this many rows for each.
@@ -49,8 +51,17 @@ class Ends(NamedTuple):
 
 
 def can_use_all_columns(scores: Scores, is_confounded: bool) -> bool:
-    (dim, rows), needed = scores.values.shape, _ROWS_PER_NEIGHBOUR if is_confounded else _ROWS_PER_COLUMN
+    dim, rows = len(owners_of(scores.levels)), scores.values.shape[1]
+    needed = _ROWS_PER_NEIGHBOUR if is_confounded else _ROWS_PER_COLUMN
     return dim <= min(rows * scores.free_share / needed, FULL_PRECISION)
+
+
+def _regressors(scores: Scores, pairs: NDArray[np.int64]) -> NDArray[np.int64]:
+    """(R, 2): a column of numbers, and a coordinate of one of its neighbours."""
+    ends, owners = np.concatenate([pairs, pairs[:, ::-1]]), owners_of(scores.levels)
+    ends, dim = ends[scores.levels[ends[:, 0]] == 0], len(scores.values)
+    neighbours = csr_array((np.ones(len(ends)), ends.T), shape=(dim, dim))
+    return np.column_stack(neighbours[:, owners].nonzero())
 
 
 class Regressions:
@@ -58,12 +69,14 @@ class Regressions:
 
     If `is_confounded`, the leading principal components are regressors beside the neighbours. Missing
     regressors are handled by multiple imputation, with Rubin's rules for the weights and their variances.
+    A category is a regressor through its indicators, and `blocks` leaves out the pairs that have one.
     """
 
     def __init__(self, scores: Scores, pairs: NDArray[np.int64], on_all: bool, is_confounded: bool) -> None:
-        self._pairs = pairs
-        self._seen, self._free_share, self._covariates = scores.seen(), scores.free_share, scores.covariates
-        self.scores, rng = scores.values.copy(), np.random.default_rng(0)
+        self._pairs, self._regressors = pairs[~scores.has_category(pairs)], _regressors(scores, pairs)
+        self._free_share, self._covariates = scores.free_share, scores.covariates
+        self.scores, rng = np.array(as_coordinates(scores.values.T, scores.levels).T, order="C"), stream(0)
+        self._seen = None if scores.seen() is None else ~np.isnan(self.scores)
         if self._covariates is not None:
             seen = ~np.isnan(self.scores)
             self.scores[seen] = self._covariates.residuals(self.scores[:, None], seen)[:, 0][seen]
@@ -108,7 +121,7 @@ class Regressions:
         self.residuals = (precision @ self.scores).astype(np.float32)
 
     def _regress_on_neighbours(self, scores: Singles) -> None:
-        (dim, rows), ends = scores.shape, np.concatenate([self._pairs, self._pairs[:, ::-1]])
+        (dim, rows), ends = scores.shape, self._regressors
         graph = csr_array((np.ones(len(ends)), ends.T), shape=(dim, dim))
         degrees, graph.data[:] = np.diff(graph.indptr), 0
         self.residuals, self.terms = scores.copy(), degrees.clip(max=rows // _ROWS_PER_NEIGHBOUR)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..helpers.progress import progress_bar
 from ..independence.basis import Basis
+from ..independence.known import Known
 from ..independence.search import searched_among
 from ..independence.separators import Pair
 from ..independence.verdicts import Verdicts
@@ -37,6 +38,7 @@ def selection_shares(
     scores: Scores,
     verdicts: Verdicts,
     start: list[Pair],
+    known: Known,
     fdr: float,
     count: int,
     rng: np.random.Generator,
@@ -52,7 +54,9 @@ def selection_shares(
     ):
         for _ in range(count):
             half = Basis(scores.at(half_of(rows, scores.covariates, rng)))
-            outcome = searched_among(half, pool, start, verdicts.is_confounded)
-            tally.update(map(tuple, Verdicts.of(outcome, dim).chosen(fdr).tolist()))
+            outcome = searched_among(half, pool, start, known, verdicts.is_confounded)
+            tally.update(
+                map(tuple, known.imposed_on(Verdicts.of(outcome, dim, half.rows).chosen(fdr)).tolist())
+            )
             bar.update()
     return {pair: times / count for pair, times in tally.items()}

@@ -22,9 +22,9 @@ def edge_cells(edge: Any) -> tuple[str, ...]:
         visible(edge.source),
         visible(edge.target),
         _two_places(edge.score),
-        SIGNS[edge.sign],
-        f"{edge.nonlinearity:.2f}",
-        "-" if edge.confidence is None else f"{edge.confidence:.3f}",
+        "-" if edge.categorical else SIGNS[edge.sign],
+        "-" if edge.categorical else f"{edge.nonlinearity:.2f}",
+        ("-" if edge.confidence is None else f"{edge.confidence:.3f}") + " (required)" * edge.required,
         _two_places(edge.weight),
         f"{_two_places(edge.weight_low)} to {_two_places(edge.weight_high)}",
     )

@@ -50,6 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--group", metavar="NAME", help="the subject of each row: find the graph within subjects")
     add("--time-series", action="store_true", help="rows are in time: find the graph given the recent past")
     add("--compositional", action="store_true", help="rows are shares or counts with an arbitrary total")
+    add("--required", metavar="FILE", help="pairs that are edges: a CSV file with two names on each line")
+    add("--forbidden", metavar="FILE", help="pairs that are not edges, in the same form")
     add("--no-checks", action="store_true", help="give no notes on these, and keep repeated rows")
     add = parser.add_argument_group("further answers").add_argument
     add("--compare", metavar="NAME", help="find the links that differ between this column's two values")
@@ -103,7 +105,15 @@ def _as_notes(notes: list[str]) -> Iterator[None]:
 def _findings(args: argparse.Namespace) -> Findings:
     aside = [name for name in (args.group, args.compare, *(args.adjust or ())) if name is not None]
     table = table_from_options(args.table, args, aside, args.time_series)
-    for note in table.notes:
+    from ..tables.pairs import read_pairs
+
+    notes, nodes = list(table.notes), [*table.names, *table.categories]
+    known = {
+        name: read_pairs(path, nodes, f"--{name}", notes)
+        for name in ("required", "forbidden")
+        if (path := getattr(args, name)) is not None
+    }
+    for note in notes:
         tell("note", note)
     names = [name for name, _ in table.others[: len(aside)]]
     group = None if args.group is None else names.pop(0)
@@ -116,9 +126,8 @@ def _findings(args: argparse.Namespace) -> Findings:
         two_values(table, names[0])
     trouble: list[str] = []
     with _as_notes(trouble):
-        graph = _fitted(table, args, adjust=names or None, group=group)
+        graph = _fitted(table, args, adjust=names or None, group=group, **known)
         comparison = None if args.compare is None else compared(graph, table, names[0])
-    notes = list(table.notes)
     if graph.constant_columns_:
         notes.append(constant_columns_note(graph.constant_columns_, bool(aside)).for_shell())
         tell("note", notes[-1])

@@ -14,7 +14,6 @@ from .run_options import add_run_options, check_run_options
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    from ..answers.edges import Edge
     from ..estimator import DiffusionGraph
     from ..recipes.result import Matrix, Result
 
@@ -74,7 +73,9 @@ def _with_training(args: argparse.Namespace, images: NDArray, folder: Path) -> l
         checkpoint=args.checkpoint,
         random_state=args.seed,
     ).fit(training)
-    lines = _write_graph(graph._result, graph.adjacency_, graph.edges_, pixel, args.seed, folder)
+    result, is_grey = graph._result, training.shape[1] == 1
+    adjacency = graph.adjacency_ if is_grey else result.confirmed(result.between_pixels(), graph.fdr)
+    lines = _write_graph(result, adjacency, pixel, args.seed, folder)
     graph.model_.save(folder / "model.safetensors")
     drawn = sample(graph.model_, _SAMPLES, seed=args.seed).cpu().numpy()
     samples_figure(training[:_SAMPLES], drawn).savefig(folder / "samples.png", dpi=100)
@@ -87,15 +88,12 @@ def _with_pretrained(args: argparse.Namespace, images: NDArray, folder: Path) ->
     from ..plots.figures import file_figure
     from ..plots.posterior import plot_posterior
     from ..recipes.pretrained import example_posterior, pixel_graph, scaled_for
-    from ..selection.rules import select_graph
 
     pretrained = load_pretrained(args.model)
     images, scaling = scaled_for(pretrained, images)
     pixel, model = _chosen_pixel(args.pixel, *images.shape[2:]), pretrained.model.to(default_device())
     result = pixel_graph(model, images, args.anchors, args.seed, args.checkpoint)
-    adjacency = select_graph(result.stats)
-    edges = result.edges(adjacency, result.prepared.rows.names)
-    lines = _write_graph(result, adjacency, edges, pixel, args.seed, folder)
+    lines = _write_graph(result, result.between_pixels(), pixel, args.seed, folder)
     figure = file_figure((9, 4.2))
     plot_posterior(example_posterior(model, images[0], args.seed), ax=figure.subplots())
     figure.savefig(folder / "posterior.png", dpi=100)
@@ -147,14 +145,14 @@ def _chosen_pixel(given: list[int] | None, height: int, width: int) -> tuple[int
 
 
 def _write_graph(
-    result: Result, adjacency: Matrix, edges: list[Edge], pixel: tuple[int, int], seed: int, folder: Path
+    result: Result, adjacency: Matrix, pixel: tuple[int, int], seed: int, folder: Path
 ) -> list[str]:
     """Returns the counts of the edges, as lines to print."""
     from ..output.exports import write_edges
     from ..plots.pixels import DISTANT, edges_by_direction, graph_figure
 
     shape = result.prepared.rows.shape
-    write_edges(edges, folder / "edges.csv")
+    write_edges(result.edges(adjacency, result.prepared.rows.names), folder / "edges.csv")
     result.stats.save(folder / "stats.safetensors")
     graph_figure(adjacency, result.pair_scores, shape, pixel).savefig(folder / "graph.png", dpi=100)
     counts = {name: len(ends) for name, ends in edges_by_direction(adjacency, shape).items()}

@@ -22,6 +22,7 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
         ("--columns", "use only these columns"),
         ("--exclude", "leave out these columns"),
         ("--keep", "use these columns although they look like dates or identifiers"),
+        ("--categorical", "take these columns of codes as unordered categories"),
     ):
         group.add_argument(flag, metavar="NAMES", type=split_names, action="extend", help=meaning)
     group.add_argument(
@@ -81,6 +82,7 @@ def table_from_options(
         aside=aside,
         transpose=bool(namespace.transpose),
         time_series=time_series,
+        categorical=namespace.categorical or (),
     )
 
 

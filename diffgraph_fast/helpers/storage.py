@@ -23,6 +23,7 @@ VERSIONS = {
     "level checkpoint": 3,
     "training checkpoint": 1,
     "model checkpoint": 1,
+    "streams": 1,
     "graph": 1,
 }
 _HEADER_KEY = "diffgraph_fast"

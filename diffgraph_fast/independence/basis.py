@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..helpers.memory import BLOCK_CELLS
 from ..numerics.least_squares import LeastSquares, orthonormalised
-from ..prepare.marginals import chebyshev_functions
+from ..prepare.marginals import chebyshev_functions, standardised
 from ..prepare.scores import Scores
 from .factors import Confounders
+from .strata import Strata
 
 Columns = tuple[int, ...]
 
@@ -36,7 +37,8 @@ class Basis:
     """Orthonormal `functions` of each column, (D, terms, n): its normal score, then ones of rising degree.
 
     They are zero where a value is missing, and have the covariates regressed out. `seen`, (D, n), is 1 for
-    observed values, or None for a complete table.
+    observed values, or None for a complete table. A category's functions are the contrasts of its levels,
+    which are only ever used all together. `widths` has their number for each column, and 0 for other columns.
     """
 
     def __init__(self, scores: Scores) -> None:
@@ -47,39 +49,56 @@ class Basis:
         self.is_discrete = torch.from_numpy(scores.is_discrete.copy())
         self.terms = min(max(round(self.rows**0.3), 2), _MAX_TERMS)
         self.max_given = min(self.rows // _ROWS_PER_ADDITIVE_TERM, _MAX_ADDITIVE_TERMS)
-        self.functions = torch.from_numpy(np.zeros((self.dim, self.terms, self.rows), dtype=np.float32))
-        step = max(BLOCK_CELLS // (4 * self.terms * self.rows), 1)
+        self.widths: list[int] = (scores.levels - 1).clip(min=0).tolist()
+        most = max(self.terms, *self.widths)
+        self.functions = torch.from_numpy(np.zeros((self.dim, most, self.rows), dtype=np.float32))
+        step = max(BLOCK_CELLS // (4 * most * self.rows), 1)
         for block in (slice(first, first + step) for first in range(0, self.dim, step)):
-            values, _, covariates = scores.at(slice(None), block)
+            values, _, covariates, _ = scores.at(slice(None), block)
             functions = chebyshev_functions(values.astype(float), self.terms)
+            if any(self.widths):
+                functions = np.pad(functions, ((0, 0), (0, most - self.terms), (0, 0)))
+                for k in np.flatnonzero(widths := self.widths[block]):
+                    indicators = np.where(np.isnan(values[k]), np.nan, values[k] == np.arange(most)[:, None])
+                    functions[k] = standardised(indicators) * (np.arange(most) < widths[k])[:, None]
             if covariates is not None:
                 functions = covariates.residuals(functions, ~np.isnan(values))
             self.functions[block] = orthonormalised(torch.from_numpy(functions))
+        # Only a table with categories has this test. It cannot allow for covariates.
+        self.strata = Strata(scores) if any(self.widths) and not self.is_adjusted else None
         self.design = functools.cache(self._design)
 
     def complete(self, columns: Tensor) -> Tensor | None:
         """(B, n): 1 in the rows that have all of `columns`, (B, C). None if the table is complete."""
         return None if self.seen is None else self.seen[columns].prod(dim=1)
 
-    def _design(self, count: int) -> tuple[Tensor, Tensor]:
-        """The regressors for `count` given columns: an additive model, and products if the rows allow.
+    def widths_of(self, columns: Tensor) -> Columns:
+        """For a batch of jobs, (B, C), in which they are the same."""
+        return tuple(self.widths[column] for column in columns[0].tolist())
+
+    def _design(self, widths: Columns) -> tuple[Tensor, Tensor]:
+        """The regressors for columns of these `widths`: an additive model, and products if the rows allow.
 
         Both results list (position among the given columns, function). The first has the additive terms and
         then each product's first factor, and the second has each product's other factor.
         """
+        count = len(widths)
         rows = int(self.rows * self.free_share * self._seen_share ** (2 + (count + 1) // 2))
         terms = min(
             max(min(rows // _ROWS_PER_ADDITIVE_TERM, _MAX_ADDITIVE_TERMS) // max(count, 1), 1), self.terms
         )
-        first, second = list(itertools.product(range(count), range(terms))), []
+        first, second = [(k, a) for k, width in enumerate(widths) for a in range(width or terms)], []
         budget = min(rows // _ROWS_PER_PRODUCT, _MAX_PRODUCTS)
-        for order in range(min(terms, 6)):
-            budget -= count * (count - 1) // 2 * (order + 1)
-            if budget < 0:
+        for order in range(min(terms, 6) * (count * (count - 1) // 2 <= budget)):
+            products = [
+                ((k, a), (m, order - a))
+                for (k, m), a in itertools.product(itertools.combinations(range(count), 2), range(order + 1))
+                if a < (widths[k] or terms) and order - a < (widths[m] or terms)
+            ]
+            if (budget := budget - len(products)) < 0:
                 break
-            for (k, m), a in itertools.product(itertools.combinations(range(count), 2), range(order + 1)):
-                first.append((k, a))
-                second.append((m, order - a))
+            first += [own for own, _ in products]
+            second += [other for _, other in products]
         return torch.tensor(first, device="cpu").long().view(-1, 2), torch.tensor(
             second, device="cpu"
         ).long().view(-1, 2)
@@ -90,10 +109,12 @@ class Basis:
         """Jobs of (columns, given, ...) that can be worked on together: their numbers, columns and given."""
         by_size = defaultdict(list)
         for number, job in enumerate(jobs):
-            by_size[len(job[1])].append(number)
-        for size, numbers in by_size.items():
+            by_size[tuple(tuple(self.widths[column] for column in part) for part in job[:2])].append(number)
+        for (_, size), numbers in by_size.items():
             width = (
-                2 * self.terms + len(self.design(size)[0]) + (0 if confounders is None else confounders.terms)
+                2 * self.functions.shape[1]
+                + len(self.design(size)[0])
+                + (0 if confounders is None else confounders.terms)
             )
             step = max(2 * BLOCK_CELLS // (width * self.rows), 1)
             for first in range(0, len(numbers), step):
@@ -105,7 +126,7 @@ class Basis:
 
     def picked(self, columns: Tensor, functions: Tensor) -> Tensor:
         """(B, m, n) from columns and functions whose shapes broadcast to (B, ...)."""
-        places = columns * self.terms + functions
+        places = columns * self.functions.shape[1] + functions
         return self.functions.flatten(0, 1).index_select(0, places.flatten()).view(len(places), -1, self.rows)
 
     def residuals(
@@ -120,7 +141,7 @@ class Basis:
         targets = self.picked(columns[..., None], torch.arange(terms, device="cpu"))
         shape, blocks = (*columns.shape, terms, self.rows), []
         if given.shape[1]:
-            first, second = self.design(given.shape[1])
+            first, second = self.design(self.widths_of(given))
             blocks.append(self.picked(given[:, first[:, 0]], first[:, 1]))
             if len(second):
                 products = blocks[0][:, -len(second) :].mul_(

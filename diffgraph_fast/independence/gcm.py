@@ -5,7 +5,8 @@ column.
 """
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ _ROWS_PER_PRODUCT = 6
 _TRUSTED_ROWS_LINEAR, _TRUSTED_ROWS = 30_000, 6_000
 _FEW_ROWS, _WORTH_BOUNDING = 400, 100
 # Smaller p-values count as zero, which saves the work of making them exact.
-_NEGLIGIBLE = 1e-20
+NEGLIGIBLE = 1e-20
 
 
 class Test(NamedTuple):
@@ -51,24 +52,69 @@ def _discounted(freedom: Floats, trusted: int) -> Floats:
     return 1 / (1 / freedom + 1 / trusted)
 
 
-def run_tests(
-    basis: Basis, jobs: Sequence[tuple[Columns, ...]], confounders: Confounders | None = None
-) -> list[Test]:
-    """A job is (pair, given). In an incomplete table it also lists each end's neighbours among `given`."""
-    results = np.empty((len(jobs), 3))
+def _groups(basis: Basis, pairs: Tensor) -> dict[tuple[int, int], float]:
+    """The weight of each test for a batch of pairs, by how many functions it takes of either column."""
+    first, second = basis.widths_of(pairs)
+    groups: dict[tuple[int, int], float] = defaultdict(float)
+    for size in group_sizes(basis):
+        shape = first or size, second or size
+        if size == 1 or shape in groups or math.prod(shape) * _ROWS_PER_PRODUCT <= basis.rows:
+            groups[shape] += _GROUP_WEIGHTS[size]
+    return groups
+
+
+class Residuals(NamedTuple):
+    """Of a batch of pairs, as `Basis.residuals` gives them. If only some rows count, `used` marks those."""
+
+    numbers: list[int]  # of the jobs
+    pairs: Tensor
+    given: Tensor
+    values: Tensor
+    freedom: Tensor
+    used: Tensor | None
+
+
+def job_of(
+    basis: Basis, pair: Columns, given: Columns, sides: tuple[set[int], set[int]]
+) -> tuple[Columns, ...]:
+    """(pair, given) and, in a table with gaps or categories, each end's neighbours among `given`."""
+    if basis.seen is None and basis.strata is None:
+        return pair, given
+    return pair, given, *(tuple(k for k in given if k in side) for side in sides)
+
+
+def residuals_of(
+    basis: Basis, jobs: Sequence[tuple[Columns, ...]], confounders: Confounders | None
+) -> Iterator[Residuals]:
     for numbers, pairs, given in basis.batches(jobs, confounders):
-        terms, used = group_sizes(basis)[-1], None
+        terms = max(map(max, _groups(basis, pairs)))
         if basis.seen is None:
-            residuals, freedom = basis.residuals(pairs, terms, given, confounders)
+            yield Residuals(numbers, pairs, given, *basis.residuals(pairs, terms, given, confounders), None)
         else:
             marks = [
                 [[k in side for k in jobs[number][1]] for side in jobs[number][2:]] for number in numbers
             ]
             sides = torch.tensor(marks, dtype=torch.bool, device="cpu")
-            residuals, freedom, used = residuals_of_incomplete(basis, pairs, terms, given, sides, confounders)
+            yield Residuals(
+                numbers,
+                pairs,
+                given,
+                *residuals_of_incomplete(basis, pairs, terms, given, sides, confounders),
+            )
+
+
+def run_tests(
+    basis: Basis, jobs: Sequence[tuple[Columns, ...]], confounders: Confounders | None = None
+) -> list[Test]:
+    results = np.empty((len(jobs), 3))
+    for numbers, pairs, given, residuals, freedom, used in residuals_of(basis, jobs, confounders):
         regressed = given.shape[1] > 0 or confounders is not None or basis.is_adjusted
         results[numbers, :2] = _tested(basis, pairs, given, regressed, residuals, freedom, used)
         results[numbers, 2] = used is None or (freedom > MIN_FREEDOM).numpy()
+    if basis.strata is not None and confounders is None:
+        for result, (pair, _, *sides) in zip(results, jobs, strict=True):
+            if result[0] > 0 and (side := basis.strata.coarsest(pair, sides)) is not None:
+                result[0] = min(2 * min(result[0], basis.strata.p_value(pair, side)), 1)
     return [
         Test(p, strength) if possible else Test(1.0, 0.0, False) for p, strength, possible in results.tolist()
     ]
@@ -84,8 +130,7 @@ def _tested(
     used: Tensor | None,
 ) -> Floats:
     """If only some rows are `used`, the residuals are scaled so that a mean over all is one over those."""
-    sizes = group_sizes(basis)
-    terms, conditional = sizes[-1], given.shape[1] > 0
+    groups, terms, conditional = _groups(basis, pairs), residuals.shape[2], given.shape[1] > 0
     share = (
         residuals.new_ones(len(pairs), 1) if used is None else used.mean(dim=1, keepdim=True).clamp(min=1e-9)
     )
@@ -93,23 +138,26 @@ def _tested(
     gram = row_products(flat).double() / basis.rows
     maps = orthonormalising(torch.stack([gram[:, :terms, :terms], gram[:, terms:, terms:]], dim=1))
     squares = (maps[:, 0] @ gram[:, :terms, terms:] @ maps[:, 1].mT).square().numpy()
-    ranks = (maps.diagonal(dim1=2, dim2=3) != 0).cumsum(dim=2).prod(dim=1).numpy()
+    ranks = (maps.diagonal(dim1=2, dim2=3) != 0).cumsum(dim=2).numpy()
     # The products have a variance of 1 only for continuous columns that were regressed on nothing.
     has_unknown_variance = basis.is_discrete[pairs].any(dim=1).numpy() | regressed
-    total = sum(_GROUP_WEIGHTS[size] for size in sizes) + conditional * _THREE_WAY_WEIGHT
+    total = sum(groups.values()) + conditional * _THREE_WAY_WEIGHT
     free, best = freedom.double().numpy(), np.ones(len(pairs))
-    for size in sizes:
+    for (first, second), weight in groups.items():
+        size = first * second
         rows = _discounted(free, _TRUSTED_ROWS_LINEAR if size == 1 else _TRUSTED_ROWS) if regressed else free
-        count, square = ranks[:, size - 1], squares[:, :size, :size].sum(axis=(1, 2))
-        factor = total / _GROUP_WEIGHTS[size]
+        count, factor = ranks[:, 0, first - 1] * ranks[:, 1, second - 1], total / weight
+        square = squares[:, :first, :second].sum(axis=(1, 2))
         # A few extreme rows can inflate the statistic, so it is studentised by the products' own covariance.
         # That can only make it smaller, so it is done only where the plain statistic is significant.
-        studentised = (has_unknown_variance | (size > 2)) & (rows * square > count + 2 * np.sqrt(2 * count))
-        studentised &= (factor * _p_values(size, square, count, rows) < best) & (best > _NEGLIGIBLE)
+        studentised = (has_unknown_variance | (size > 4)) & (rows * square > count + 2 * np.sqrt(2 * count))
+        studentised &= (factor * _p_values(size, square, count, rows) < best) & (best > NEGLIGIBLE)
         chosen = torch.from_numpy(np.flatnonzero(studentised))
-        for some in chosen.split(max(BLOCK_CELLS // (size * size * basis.rows), 1)) if len(chosen) else ():
+        for some in chosen.split(max(BLOCK_CELLS // (size * basis.rows), 1)) if len(chosen) else ():
+            most = max(first, second)
+            functions = maps[some, :, :most, :most].float() @ residuals[some, :, :most]
             square[some.numpy()] = _studentised_squares(
-                maps[some, :, :size, :size].float() @ residuals[some, :, :size], share[some]
+                functions[:, 0, :first], functions[:, 1, :second], share[some]
             )
         p_values = _p_values(size, square, count, rows)
         if size == 1 and not regressed and used is None and basis.rows <= _FEW_ROWS:
@@ -126,7 +174,7 @@ def _tested(
         square = (products.mean(dim=2).square() / powers).amax(dim=1).numpy()
         p_values = products.shape[1] * special.chdtrc(1, _discounted(free, _TRUSTED_ROWS) * square)
         best = np.minimum(best, p_values * total / _THREE_WAY_WEIGHT)
-    return np.column_stack([best * (best > _NEGLIGIBLE), squares.sum(axis=(1, 2))])
+    return np.column_stack([best * (best > NEGLIGIBLE), squares.sum(axis=(1, 2))])
 
 
 def _p_values(size: int, square: Floats, count: Floats, rows: Floats) -> Floats:
@@ -135,9 +183,9 @@ def _p_values(size: int, square: Floats, count: Floats, rows: Floats) -> Floats:
     return np.where(count > 0, special.chdtrc(np.maximum(count, 1), rows * square), 1.0)
 
 
-def _studentised_squares(functions: Tensor, share: Tensor) -> Floats:
+def _studentised_squares(first: Tensor, second: Tensor, share: Tensor) -> Floats:
     """The squared Mahalanobis length of the products' mean, with no variance taken to be under 1."""
-    products = (functions[:, 0, :, None] * functions[:, 1, None]).flatten(1, 2)
+    products = (first[:, :, None] * second[:, None]).flatten(1, 2)
     spreads, axes = torch.linalg.eigh(row_products(products).double() / products.shape[2])
     along = (products.mean(dim=2).double()[:, None] @ axes)[:, 0]
     return (along.square() / (spreads * share).clamp(min=1)).sum(dim=1).numpy()

@@ -26,7 +26,9 @@ class Screen:
     def __init__(self, basis: Basis, confounders: Confounders | None) -> None:
         self._basis, self._confounders = basis, confounders
         self._level = _LEVEL if basis.dim <= NARROW else _CHANCE_PARTNERS / basis.dim
-        self._sizes = affordable_sizes(group_sizes(basis), basis.dim, basis.rows)
+        sizes = group_sizes(basis)
+        sizes += [max(basis.widths)] * (max(basis.widths) > sizes[-1])
+        self._sizes = affordable_sizes(sizes, basis.dim, basis.rows)
         self._given: list[Columns | None] = [None] * basis.dim
         self._changed = basis.functions.new_zeros(basis.dim, dtype=torch.bool)
         self._residuals = large_zeros(basis.functions, basis.dim, self._sizes[-1], basis.rows)

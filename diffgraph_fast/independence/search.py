@@ -17,7 +17,8 @@ from ..numerics.widths import NARROW
 from ..prepare.marginals import Floats
 from .basis import Basis, Columns
 from .factors import Confounders, is_pervasive, leftover_dependence
-from .gcm import Test, run_tests
+from .gcm import Test, job_of, run_tests
+from .known import Known
 from .screen import Screen
 from .separators import Pair, Separators
 
@@ -41,6 +42,7 @@ class Proposals(NamedTuple):
     pairs: NDArray[np.int64]  # (P, 2)
     scores: Floats
     start: list[Pair]  # the graph to start from, the surest edges first
+    known: Known = Known()
 
     @classmethod
     def none(cls) -> "Proposals":
@@ -65,7 +67,11 @@ class _Search:
             (proposals.scores - proposals.scores.min(initial=0), proposals.pairs.T), shape=(dim, dim)
         )
         self._merit = known + known.T
-        for pair in proposals.start[: _CANDIDATES_PER_COLUMN * dim]:
+        required, forbidden = (list(map(tuple, pairs.tolist())) for pairs in proposals.known)
+        self._known: set[Pair] = {*required, *forbidden}
+        for pair in required + [
+            pair for pair in proposals.start[: _CANDIDATES_PER_COLUMN * dim] if pair not in self._known
+        ]:
             self.toggle(pair)
 
     def edges(self) -> list[Pair]:
@@ -93,9 +99,7 @@ class _Search:
     def _job(self, pair: Pair) -> tuple[Columns, ...]:
         sides = self.separators().sides(pair)
         given = self.affordable(sides[0] | sides[1], pair)
-        if self.basis.seen is None:
-            return pair, given
-        return pair, given, *(tuple(k for k in given if k in side) for side in sides)
+        return job_of(self.basis, pair, given, sides)
 
     def tests_of(self, pairs: Sequence[Pair]) -> dict[Pair, Test]:
         jobs = {pair: self._job(pair) for pair in pairs if pair not in self._current}
@@ -153,6 +157,7 @@ class _Search:
         Two pairs that explain each other must not enter, or leave, together. So a change that may bear on
         another pair's test sends that pair to the next wave, to be tested again.
         """
+        pairs = [pair for pair in pairs if pair not in self._known]
         for wave in range(waves):
             tests = self.tests_of(pairs)
             due = [pair for pair, test in tests.items() if (test.p_value <= cut) == adding]
@@ -231,9 +236,11 @@ class _Search:
         # Conditioning on a discrete column leaves its neighbours a little dependent, so such pairs are not
         # counted.
         near = self.sharing((~self.basis.is_discrete).nonzero()[:, 0].tolist())
-        p_values, _, possible = np.array(list(tests.values())).reshape(-1, 3).T
+        p_values, strengths, possible = np.array(list(tests.values())).reshape(-1, 3).T
         is_near = np.isin(pairs @ (self.basis.dim, 1), near)
-        return Outcome(pairs, p_values, is_near, len(near), possible == 0, self.confounders is not None)
+        return Outcome(
+            pairs, p_values, strengths, is_near, len(near), possible == 0, self.confounders is not None
+        )
 
     def refine(self, advance: Callable[[float], object]) -> dict[Pair, Test] | None:
         """The tests of the final graph and the last candidates; None if a latent factor is detected."""
@@ -254,13 +261,14 @@ class _Search:
             if (last or (is_wide and len(seen) == 1)) and self.needs_confounders():
                 return None
             if last:
-                return self.tests_of(before + candidates + self.edges())
+                return self.tests_of(before + candidates + self.edges() + sorted(self._known))
             self.settle(self.edges(), cut, adding=False)
 
 
 class Outcome(NamedTuple):
     pairs: NDArray[np.int64]  # (T, 2): those that were tested last
     p_values: Floats  # given the refined graph
+    strengths: Floats  # as in `Test`
     near: NDArray[np.bool_]  # whether they have a common neighbour in it
     near_total: int  # such pairs, tested or not
     impossible: NDArray[np.bool_]  # whether missing values left too few rows
@@ -275,9 +283,11 @@ def edge_p_values(basis: Basis, proposals: Proposals, advance: Callable[[float],
     return search.summary(tests)
 
 
-def searched_among(basis: Basis, pool: list[Pair], start: list[Pair], is_confounded: bool) -> Outcome:
+def searched_among(
+    basis: Basis, pool: list[Pair], start: list[Pair], known: Known, is_confounded: bool
+) -> Outcome:
     """A short search, with no screen, for when the pairs that could be edges are known."""
-    proposals = Proposals.none()._replace(start=start)
+    proposals = Proposals.none()._replace(start=start, known=known)
     search = _Search(basis, proposals, Confounders(basis.functions) if is_confounded else None)
     cut = search.cut(search.tests_of(pool).values())
     search.settle(sorted(set(pool) - set(start)), cut, adding=True)

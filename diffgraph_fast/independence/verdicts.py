@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.special import ndtri
 from scipy.stats import binom
 
 from ..engine.stats import Stats
@@ -18,6 +19,8 @@ from ..prepare.marginals import Floats
 from ..prepare.scores import Scores
 from ..selection.rules import MIN_STRENGTH, Adjacency, edges_and_scores, relative_strength
 from .basis import Basis
+from .gcm import NEGLIGIBLE
+from .known import Known
 from .search import Outcome, Proposals, edge_p_values
 from .separators import Pair
 
@@ -36,13 +39,21 @@ class Verdicts(NamedTuple):
     is_forced: Adjacency  # edges of interactions that the Hessian shows clearly, and the tests cannot see
     untested: NDArray[np.int64]  # (U, 2): pairs for which missing values left too few rows
     is_confounded: bool  # whether the tests also conditioned on the rest of the table
+    sizes: Floats | None = None  # the evidence as a normal deviate's size; not kept by version 0.2.0
 
     @classmethod
-    def of(cls, outcome: Outcome, dim: int) -> "Verdicts":
-        adjusted = _stratified_q_values(outcome, dim * (dim - 1) // 2)
-        return cls(
-            outcome.pairs, adjusted, adjusted < 0, outcome.pairs[outcome.impossible], outcome.is_confounded
+    def of(cls, outcome: Outcome, dim: int, rows: int) -> "Verdicts":
+        adjusted, untested = (
+            _stratified_q_values(outcome, dim * (dim - 1) // 2),
+            outcome.pairs[outcome.impossible],
         )
+        sizes = -ndtri(outcome.p_values.clip(NEGLIGIBLE, 1) / 2)
+        sizes = np.maximum(sizes, np.sqrt(rows * outcome.strengths) * (outcome.p_values <= NEGLIGIBLE))
+        return cls(outcome.pairs, adjusted, adjusted < 0, untested, outcome.is_confounded, sizes)
+
+    def sizes_of(self, pairs: NDArray[np.int64]) -> Floats:
+        assert self.sizes is not None
+        return np.append(self.sizes, 0.0)[positions_in(self.pairs, np.sort(pairs, axis=1))]
 
     def chosen(self, fdr: float) -> NDArray[np.int64]:
         return self.pairs[(self.q_values <= fdr) | self.is_forced]
@@ -77,7 +88,7 @@ def searched(scores: Scores, proposals: Proposals, progress: bool | None) -> Ver
         progress_bar(progress, None, "Testing pairs", " passes") as bar,
         torch.autocast("cpu", enabled=False),
     ):
-        return Verdicts.of(edge_p_values(Basis(scores), proposals, bar.update), len(scores.values))
+        return Verdicts.of(edge_p_values(Basis(scores), proposals, bar.update), *scores.values.shape)
 
 
 def _forced(view: PairView, proposed: Adjacency, columns: NDArray[np.int64]) -> Adjacency:
@@ -95,6 +106,7 @@ def verdicts_on(
     stats: Stats,
     interactions: Sequence[Sequence[int]],
     validated: bool,
+    known: Known,
     progress: bool | None,
 ) -> Verdicts:
     """Training found these `interactions` of columns. `validated` says that held-out rows confirmed them."""
@@ -103,11 +115,14 @@ def verdicts_on(
     start = pairs_within(interactions)
     if view.dim <= NARROW:
         start += map(tuple, view.pairs[proposed][np.argsort(-merits[proposed], kind="stable")].tolist())
-    verdicts = searched(scores, Proposals(view.pairs, merits, list(dict.fromkeys(start))), progress)
+    verdicts = searched(scores, Proposals(view.pairs, merits, list(dict.fromkeys(start)), known), progress)
     if not validated:
         return verdicts
     forced = view.pairs[_forced(view, proposed, np.concatenate(interactions))]
     pairs = np.unique(np.concatenate([verdicts.pairs, forced]), axis=0)
     return verdicts._replace(
-        pairs=pairs, q_values=verdicts.q_values_of(pairs), is_forced=positions_in(forced, pairs) >= 0
+        pairs=pairs,
+        q_values=verdicts.q_values_of(pairs),
+        sizes=verdicts.sizes_of(pairs),
+        is_forced=positions_in(forced, pairs) >= 0,
     )

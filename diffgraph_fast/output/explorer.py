@@ -26,13 +26,15 @@ def scripts() -> list[str]:
     return [get_plotlyjs(), asset("report.js")]
 
 
-def _packed(columns: NDArray) -> dict[str, object]:
+def _packed(columns: NDArray, are_codes: NDArray[np.bool_] | None = None) -> dict[str, object]:
     """Each of `columns`, (K, n), as 16-bit steps from its least value. Far outliers are left out."""
     if not columns.size:
         return {"low": [], "step": [], "codes": ""}
     ordered, counts = np.sort(columns, axis=1), np.isfinite(columns).sum(axis=1, keepdims=True)
     low, high = (np.take_along_axis(ordered, (share * counts).astype(int), axis=1) for share in (0.05, 0.95))
     reach = np.where(high > low, 5 * (high - low), np.inf)
+    if are_codes is not None:
+        reach[are_codes] = np.inf
     columns = np.where((columns >= low - reach) & (columns <= high + reach), columns, np.nan)
     least = np.nan_to_num(np.fmin.reduce(columns, axis=1))
     # A power of two, so that whole numbers stay whole.
@@ -64,9 +66,10 @@ def explorer_data(findings: Findings) -> str:
             [round(value, 2) for value in (edge.weight, edge.weight_low, edge.weight_high)] for edge in edges
         ],
         "confidences": [1 if edge.confidence is None else round(edge.confidence, 3) for edge in edges],
+        "levels": {each.column: list(map(visible, each.names)) for each in prepared.rows.categories},
         "rows": len(prepared.examples[:count]),
         "places": (np.cumsum(linked) - 1).tolist(),
-        "values": _packed(prepared.examples[:count, linked].T),
+        "values": _packed(prepared.examples[:count, linked].T, prepared.rows.level_counts[linked] > 0),
         "local": _packed(graph._local_strengths(prepared.data[:count]).T),
     }
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")

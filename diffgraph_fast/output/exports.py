@@ -7,7 +7,7 @@ from pathlib import Path
 
 import networkx
 
-from ..answers.edges import WEIGHT_FIELDS, Edge
+from ..answers.edges import Edge, edge_headings
 from ..answers.nodes import Node
 from ..comparison import Difference
 from ..engine.views import pairs_of, values_at
@@ -34,7 +34,7 @@ def _cell(value: object) -> object:
 
 def write_edges(edges: Sequence[Edge], path: Path, stability: Sequence[float] | None = None) -> None:
     """A CSV file with the attributes of `Edge`, by falling score."""
-    headings = [*Edge._fields, *WEIGHT_FIELDS]
+    headings = edge_headings(edges)
     rows = [[getattr(edge, name) for name in headings] for edge in edges]
     if stability is not None:
         headings, rows = (
@@ -48,8 +48,12 @@ def write_tables(findings: Findings, folder: Path) -> None:
     graph, names = findings.graph, column_names(findings.graph)
     write_edges(graph.edges_, folder / "edges.csv", findings.edge_stability())
     _write_csv(folder / "nodes.csv", Node._fields, findings.nodes)
-    if len(untested := pairs_of(graph.untested_)):
-        _write_csv(folder / "untested.csv", ("source", "target"), ((names[i], names[j]) for i, j in untested))
+    for name, pairs in (
+        ("untested", pairs_of(graph.untested_)),
+        ("forbidden", graph._result.known.forbidden),
+    ):
+        if len(pairs):
+            _write_csv(folder / f"{name}.csv", ("source", "target"), ((names[i], names[j]) for i, j in pairs))
     if findings.stability is not None:
         pairs = pairs_of(findings.stability)
         shares = sorted(

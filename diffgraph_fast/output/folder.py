@@ -16,6 +16,7 @@ _USUAL_NAMES = {
     "edge.png",
     "edge_values.csv",
     "edges.csv",
+    "forbidden.csv",
     "graph.graphml",
     "graph.png",
     "levels.png",

@@ -40,8 +40,7 @@ def write_pictures(graph: DiffusionGraph, folder: Path) -> list[Picture]:
             plots.plot_scores,
             (8, 7),
             "Scores",
-            "Each pair's mean |H|, less its sampling error, in standard deviations above the average pair's. "
-            "A pair with a high score is not an edge if the tests do not confirm it.",
+            "How strong the evidence is that each pair is linked. It also ranks the pairs that are no edges.",
         )
         add(
             "levels.png",
@@ -57,8 +56,11 @@ def write_pictures(graph: DiffusionGraph, folder: Path) -> list[Picture]:
             partial(plots.plot_edge, source=edge.source, target=edge.target),
             (8, 5.5),
             f"One edge: {edge.source} and {edge.target}",
-            "The least linear of the strongest edges, with a dot for each row (1,000 at most). Blue is where "
-            "the two rise together, and red where one falls as the other rises. A linear link is one colour.",
+            "How one column is distributed within each level of the other, in up to 1,000 rows."
+            if edge.categorical
+            else "The least linear of the strongest edges, with a dot for each row (1,000 at most). Blue is "
+            "where the two rise together, and red where one falls as the other rises. A linear link is one "
+            "colour.",
         )
     return pictures
 

@@ -160,15 +160,38 @@ function spread(values, phase) {
   return values.map((value, row) => value + 0.7 * step * (((row * phase) % 1) - 0.5));
 }
 
+// A box for each level or, between two categories, the shares of one's levels within each level of the other.
+function categoryPlot(ends) {
+  const [group, other] = data.levels[ends[0]] ? ends : [...ends].reverse();
+  const [codes, values] = [group, other].map((node) => columnValues(data.places[node]));
+  const within = data.levels[group].map((_, code) => values.filter((value, row) => codes[row] === code && Number.isFinite(value)));
+  const ticks = (node) => ({ tickvals: data.levels[node].map((_, code) => code), ticktext: data.levels[node].map(brief) });
+  const axis = (node) => ({ title: { text: brief(data.names[node]) }, zeroline: false, automargin: true, ...(data.levels[node] && ticks(node)) });
+  const layout = { xaxis: axis(group), yaxis: axis(other), margin: { l: 10, r: 0, t: 10, b: 10 }, font: FONT, showlegend: false };
+  const box = (y, code) => ({ type: "box", y, x0: code, boxpoints: false, line: { color: data.signColours[0] }, hoverinfo: "skip" });
+  const shares = () => ({
+    type: "heatmap",
+    z: data.levels[other].map((_, code) => within.map((own) => own.filter((value) => value === code).length / own.length)),
+    zmin: 0,
+    colorscale: [[0, "#ffffff"], [1, data.signColours[0]]],
+    colorbar: { title: { text: "share within each column", side: "right" }, thickness: 12 },
+    hoverinfo: "skip",
+  });
+  return Plotly.react("scatter", data.levels[other] ? [shares()] : within.map(box), layout, CONFIG);
+}
+
 function choose(edge) {
   rows[state.chosen]?.classList.remove("chosen");
   rows[edge]?.classList.add("chosen");
   state.chosen = edge;
   const [source, target] = data.ends[edge];
   const [weight, low, high] = data.weights[edge].map((value) => value.toFixed(2));
-  const varies = data.signs[edge] ? "" : " Its sign varies, so the weight is only an average.";
+  const hasCategory = source in data.levels || target in data.levels;
+  byId("dots").hidden = hasCategory;
+  const varies = data.signs[edge] || hasCategory ? "" : " Its sign varies, so the weight is only an average.";
   byId("pair").textContent = `${data.names[source]} and ${data.names[target]}`;
   byId("weight").textContent = `Weight ${weight} (95% interval ${low} to ${high}).${varies}`;
+  if (hasCategory) return categoryPlot([source, target]);
   const color = localStrengths(edge);
   const sizes = color.filter(Number.isFinite).map(Math.abs).sort((a, b) => a - b);
   const limit = sizes[Math.floor(0.9 * sizes.length)] || 1;

@@ -16,17 +16,19 @@ from .pictures import Picture
 
 _MAX_ROWS = 10_000
 _MEANINGS = {
-    "score": "The pair's mean |H|, less its sampling error, in standard deviations above the average pair's. "
-    "H is the Hessian of the log density. It ranks pairs within one table, and is 0 if there is only one.",
-    "sign": "Positive if the two rise together given the rest, negative if one falls as the other rises.",
+    "score": "The evidence for the edge, from the tests and the model. It ranks the pairs of one table.",
+    "sign": "Positive if the two rise together given the rest, negative if one falls as the other rises. "
+    "An edge with a category has none.",
     "nonlinearity": "Near 1 for a link that a correlation cannot see, and 0 if nothing shows that it bends.",
     "confidence": "One less the smallest --fdr at which the tests select the edge. It is not the probability "
     "that the edge is real.",
-    "weight": "The partial correlation of the two columns' normal scores.",
+    "weight": "The partial correlation of the two columns' normal scores. With a category it is the partial "
+    "canonical correlation, from 0 to 1.",
     "stability": "The share of random halves of the rows that select the edge.",
 }
 _KEY = "".join(
-    f'<span><i style="background:{SIGN_COLOURS[sign]}"></i>{name}</span>' for sign, name in SIGNS.items()
+    f'<span><i style="background:{SIGN_COLOURS[sign]}"></i>{name}</span>'
+    for sign, name in (SIGNS | {0: "varies, or has no sign"}).items()
 )
 _EXPLORER = f"""<div id="explorer" hidden>
 <div id="controls">
@@ -39,8 +41,8 @@ _EXPLORER = f"""<div id="explorer" hidden>
 <p id="key">{_KEY}Wider is stronger, and a node's colour is its community.
 Scroll to zoom, drag to move, and click an edge or a node.</p></div>
 <div><h3 id="pair"></h3><p id="weight"></p><div id="scatter"></div>
-<p>A dot for each of a sample of rows. It is blue where the two rise together given the other columns, and
-orange where one falls as the other rises.</p></div></div></div>"""
+<p id="dots">A dot for each of a sample of rows. It is blue where the two rise together given the other
+columns, and orange where one falls as the other rises.</p></div></div></div>"""
 
 
 def write_report(
@@ -90,6 +92,11 @@ def _main_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
         "seed": settings["seed"],
         "backend": settings["backend"],
         **{name: estimator[name] for name in shown},
+        **{
+            name: "; ".join(" with ".join(map(str, pair)) for pair in estimator[name])
+            for name in ("required", "forbidden")
+            if estimator[name]
+        },
         **settings["reading"],
     }
 

@@ -65,6 +65,8 @@ def plot_scores(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
     """
     check_is_fitted(graph)
     ax = axes_or_new(ax, (8, 7))
+    from matplotlib.colors import SymLogNorm
+
     from .labels import labels_for
 
     dim, title = graph.scores_.shape[0], "Scores of all pairs"
@@ -73,9 +75,11 @@ def plot_scores(graph: DiffusionGraph, *, ax: Axes | None = None) -> Axes:
     else:
         scores = np.ma.masked_array(graph.scores_, np.eye(dim, dtype=bool))
     extent = (0.5, dim + 0.5, dim + 0.5, 0.5)
-    image = ax.imshow(scores, cmap="Blues", vmax=max(graph.scores_.max(), 1), extent=extent)
+    # A linear scale would leave all but the edges white.
+    norm = SymLogNorm(1, vmin=scores.min(), vmax=max(graph.scores_.max(), 1))
+    image = ax.imshow(scores, cmap="Blues", norm=norm, extent=extent)
     ax.set_facecolor("#e4e7eb")
-    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="score")
+    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="score", format="%g")
     if dim > _MAX_NAMED_COLUMNS:
         ax.set(xlabel="column, from 1", ylabel="column, from 1", title=title)
         return ax
@@ -135,6 +139,7 @@ def plot_edge(
     """How one pair's Hessian entry varies over the data: a dot for each row, coloured by H.
 
     A linear link gives one colour throughout. Values far outside the rest are left off the axes.
+    A category gets a box for each level or, against another category, a table of shares.
 
     Parameters
     ----------
@@ -154,8 +159,17 @@ def plot_edge(
         source, target = graph.edges_[0][:2]
     if source is None or target is None:
         raise ValueError("give both source and target, or neither")
-    x, y, hessian = graph.edge_hessian(source, target).T
+    pair, prepared = [graph._column_number(source), graph._column_number(target)], graph._result.prepared
     ax = axes_or_new(ax, (6.5, 5))
+    if prepared.rows.level_counts[pair].any():
+        from .categories import draw_category_link
+
+        draw_category_link(prepared, pair, ax)
+        return ax
+    points = graph.edge_hessian(source, target)
+    if not len(points := points[~np.isnan(points).any(axis=1)]):
+        raise ValueError(f"no row that the fit has kept has both {source!r} and {target!r}")
+    x, y, hessian = points.T
     from .labels import labels_for
 
     limit = np.quantile(np.abs(hessian), 0.95) or 1

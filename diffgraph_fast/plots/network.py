@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ..estimator import DiffusionGraph
 
 _MAX_BOXES, _MAX_LABELS, _MAX_NAMED_ISOLATED, _SMALLEST_FONT = 40, 300, 12, 6.0
-_SIGN_NAMES = {1: "positive", -1: "negative", 0: "sign varies"}
+_SIGN_NAMES = {1: "positive", -1: "negative", 0: "sign varies, or none"}
 
 
 def draw_network(graph: DiffusionGraph, ax: Axes) -> None:

@@ -60,7 +60,8 @@ def _conditioned(values: Floats, rows: Rows, adjustments: Adjustments) -> tuple[
     if not (series or adjustments.compositional):
         residuals = _with_even_spread(residuals, covariates)
     # Discrete columns stay as they are, since their residuals would order tied values by the covariates.
-    residuals = np.where(Ranks.of(values).are_discrete() & ~np.isnan(residuals), values, residuals)
+    is_discrete = Ranks.of(values).are_discrete() | (rows.level_counts > 0)
+    residuals = np.where(is_discrete & ~np.isnan(residuals), values, residuals)
     return np.where(explained, 0 * residuals, residuals), covariates
 
 

@@ -1,6 +1,9 @@
 """Finds the columns of a table that can be modelled, and refuses tables that have no density."""
 
+import csv
 import hashlib
+import io
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +21,6 @@ _COLLINEAR = 1e-6
 _SPARE_ROWS = 10
 # Columns with the same ranks are refused if chance would give a table such a pair less often than this.
 _COINCIDENCE = 1e-3
-_LEAVE_ONE_OUT = Terms("leave one of them out", "leave one of them out with --exclude")
 LEAVE_OUT_OR_SHARES = Terms(
     "leave one of them out or, if all columns are shares of a total, pass compositional=True",
     "leave one of them out with --exclude or, if all columns are shares of a total, pass --compositional",
@@ -43,13 +45,14 @@ def constant_columns_note(names: Sequence[str | int], adjusted: bool) -> Note:
 
 
 def modelled_columns(
-    X: Floats, ranks: Ranks, varying: NDArray[np.intp], names: Sequence[Name]
+    X: Floats, ranks: Ranks, varying: NDArray[np.intp], names: Sequence[Name], are_codes: NDArray[np.bool_]
 ) -> NDArray[np.intp]:
     """The `varying` columns, in an order that depends on their ranks and not on their positions.
 
     Random numbers are drawn in this order, so reordering a table cannot change its graph.
     """
     by_ranks: dict[bytes, list[int]] = {}
+    duplicates = []
     for column in varying.tolist():
         below = ranks.below[column]
         dense = (np.bincount(below) > 0).cumsum()[below] - 1
@@ -58,20 +61,28 @@ def modelled_columns(
         twins = by_ranks.setdefault(key, [])
         twins.append(column)
         if len(twins) == 2 and not _could_be_chance(dense[ranks.tied[column] > 0], len(varying)):
-            raise InputError(
-                f"columns {names[twins[0]]!r} and {names[column]!r} are duplicates (each determines "
-                "the other), so the data have no density",
-                _LEAVE_ONE_OUT,
-            )
+            duplicates.append(twins)
+    if duplicates:
+        raise _duplicates_error([[names[column] for column in twins] for twins in duplicates])
     ordered = [sorted(by_ranks[key], key=lambda column: X[:, column].tobytes()) for key in sorted(by_ranks)]
-    distinct = sorted(twins[0] for twins in ordered)
+    distinct = sorted(twins[0] for twins in ordered if not are_codes[twins[0]])
     complete = np.flatnonzero(ranks.tied[varying].all(axis=0))
     # In a few complete rows, discrete columns can be collinear by chance too.
     if len(complete) >= max(len(varying) + _SPARE_ROWS, len(X) / 2):
-        part = X[np.ix_(complete, np.array(distinct))]
+        part = X[np.ix_(complete, np.array(distinct, dtype=np.intp))]
         if (np.ptp(part, axis=0) > 0).all():
             _check_not_collinear(part, [names[column] for column in distinct])
     return np.concatenate(ordered)
+
+
+def _duplicates_error(groups: list[list[Name]]) -> InputError:
+    shown = "; ".join(" and ".join(map(repr, group)) for group in groups)
+    spare, fields = [name for group in groups for name in group[1:]], io.StringIO()
+    csv.writer(fields, lineterminator="").writerow(spare)
+    return InputError(
+        f"columns {shown} are duplicates (each determines the other), so the data have no density",
+        Terms(f"leave out {spare}", f"leave all but one out with --exclude {shlex.quote(fields.getvalue())}"),
+    )
 
 
 def _could_be_chance(ranks: NDArray[np.intp], dim: int) -> bool:

@@ -1,11 +1,13 @@
 """Notices rows that are not independent draws: batch effects, autocorrelation, or a transposed table."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..helpers.trouble import Terms, notice
+from ..tables.categories import FEWEST_ROWS, MAX_LEVELS, as_labels
 from .columns import Name, listed
 from .covariates import Covariates, codes_of, level_effects, smooth_functions
 from .marginals import Floats, normal_scores, standardised
@@ -18,6 +20,8 @@ _BEYOND_CHANCE = 1e-4
 _HARMFUL_AUTOCORRELATION, _CLEAR_AUTOCORRELATION = 0.25, 4.0
 # The share of two columns' variance that a label must explain, and the z-score that this would give them.
 _HARMFUL_SHARE, _HARMFUL_Z = 0.03, 1.5
+# Codes look unordered if two columns' means turn this often along them, or one more often, by clear steps.
+_TURNS, _CLEAR_STEP = 3, 3.5
 # A column is taken to be a key that the rows were sorted by, if the keys leave under this share of its
 # variance.
 _LEAST_LEFT = 0.04
@@ -57,15 +61,20 @@ def notice_transposed(rows: Rows) -> bool:
     return False
 
 
-def notice_dependence(rows: Rows, values: Floats, adjustments: Adjustments) -> None:
-    """`values` are those of `rows` after the adjustments."""
+def notice_dependence(
+    rows: Rows, values: Floats, adjustments: Adjustments, categories: dict[Name, Floats]
+) -> None:
+    """`values` are those of `rows` after the adjustments. The graph also has these `categories`."""
     count, dim = values.shape
     picked = np.arange(count)
     if count > _RUNS * _RUN_ROWS:
         picked = (np.linspace(0, count - _RUN_ROWS, _RUNS, dtype=int)[:, None] + np.arange(_RUN_ROWS)).ravel()
     columns = np.unique(np.linspace(0, dim - 1, _COLUMNS, dtype=int))
     scores = normal_scores(values[np.ix_(picked, columns)])
-    shifting = _notice_labels(rows, picked, standardised(scores, 0), columns, adjustments)
+    rows = rows._replace(
+        covariates=rows.covariates | {name: as_labels(codes) for name, codes in categories.items()}
+    )
+    shifting = _notice_labels(rows, picked, standardised(scores, 0), columns, adjustments, categories)
     if adjustments.time_series:
         return
     # Demeaning runs of rows makes the autocorrelation negative, so only a positive one counts then.
@@ -131,10 +140,28 @@ def _label_candidates(
     ]
 
 
+def _zigzags(codes: NDArray[np.intp], scores: Floats) -> bool:
+    """Whether a column of `scores`, (n, D), goes up and down along the `codes` more than a curve would."""
+    members = codes == np.flatnonzero(np.bincount(codes) >= FEWEST_ROWS)[:, None]
+    sizes = members.sum(axis=1, keepdims=True)
+    steps = np.diff(members @ scores / sizes, axis=0) / np.sqrt(1 / sizes[1:] + 1 / sizes[:-1])
+    turns = np.array([np.count_nonzero(np.diff(own[np.abs(own) > _CLEAR_STEP] > 0)) for own in steps.T])
+    return bool((turns > _TURNS).any() or (turns == _TURNS).sum() > 1)
+
+
 def _notice_labels(
-    rows: Rows, picked: NDArray[np.intp], scores: Floats, columns: NDArray[np.intp], adjustments: Adjustments
+    rows: Rows,
+    picked: NDArray[np.intp],
+    scores: Floats,
+    columns: NDArray[np.intp],
+    adjustments: Adjustments,
+    categories: Collection[Name],
 ) -> NDArray[np.intp] | None:
-    """Notices the label that shifts the columns most, if any does, and returns its codes."""
+    """Notices the label that shifts the columns most, if any does, and returns its codes.
+
+    One of the `categories` gets no note: it is a node, so the tests condition on it.
+    """
+    unordered = []
     least, best = max(_HARMFUL_SHARE, _HARMFUL_Z / np.sqrt(len(rows.values))), None
     for name, column, position in _label_candidates(rows, picked, adjustments):
         codes = codes_of(column)
@@ -154,13 +181,33 @@ def _notice_labels(
             ]
         shares, p_values = level_effects(codes, scores, smooth)
         shares = shares * (p_values < _BEYOND_CHANCE) * (columns != position)
+        if (
+            position >= 0
+            and len(smooth)
+            and codes.max() < MAX_LEVELS
+            and _zigzags(codes, scores[:, columns != position])
+        ):
+            unordered.append(name)
         if len(shifted := np.flatnonzero(shares > least)) >= fewest and (
             best is None or shares.sum() > best[0]
         ):
             best = shares.sum(), name, codes, columns[shifted]
+    if unordered:
+        choice = "if they are codes, pass {} to keep them in the graph, or {} to condition on them"
+        flag = repr(",".join(str(name + 1 if isinstance(name, int) else name) for name in unordered))
+        notice(
+            f"the values of {listed(unordered, range(len(unordered)))} look like unordered codes: other "
+            "columns go up and down along them, so taking them as amounts can give false edges",
+            Terms(
+                choice.format(f"categorical={unordered}", f"adjust={unordered}"),
+                choice.format(f"--categorical {flag}", f"--adjust {flag}"),
+            ),
+        )
     if best is None:
         return None
     _, name, codes, shifted = best
+    if name in categories or name in unordered:
+        return codes
     levels = codes.max() + 1
     cause = (
         f"the {levels:,} values of {name!r} shift {listed(rows.names, shifted)}, which can give false edges"

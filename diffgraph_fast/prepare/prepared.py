@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..helpers.checks import as_rows
 from .adjustment import adjusted
+from .categories import as_coordinates, owners_of
 from .columns import modelled_columns, varying_columns
 from .covariates import Covariates
 from .marginals import Floats, Ranks, normal_scores
@@ -16,6 +17,7 @@ from .missing import occupied_rows, seldom_observed_together
 from .review import review_adjusted, without_false_rows
 from .rows import Adjustments, Rows, check_enough
 from .scores import Scores
+from .streams import stream
 
 # The tests gain little from more rows than the first number. A wide table gets fewer, to save time, down to
 # the third number, and fewer still only to stay within the last number of cells.
@@ -30,6 +32,9 @@ class Prepared:
 
     A table's constant columns have no coordinate. The others come in an order that depends on their values
     and not on their positions, so that reordering a table cannot change its graph.
+
+    A category is a block of coordinates. Its first stands for it in the tests, and `data` has its others
+    after those of all the nodes.
     """
 
     rows: Rows  # in their own units
@@ -41,10 +46,16 @@ class Prepared:
     order: NDArray[np.intp]  # a random order of `data`, whose first rows are the anchors
     adjustments: Adjustments
     is_ranked: bool  # whether `data` holds normal scores
+    is_from_version_2: bool = False  # its random draws then come from the seed itself, as they did
 
     @property
     def is_images(self) -> bool:
         return len(self.rows.shape) > 1
+
+    @property
+    def owners(self) -> NDArray[np.intp]:
+        """For each of the model's coordinates, the first of its block."""
+        return owners_of(self.scores.levels)
 
     @property
     def examples(self) -> Floats:
@@ -61,6 +72,11 @@ class Prepared:
         """(P, 2) with i < j, from pairs of coordinates."""
         return np.sort(self.node_of[pairs].reshape(-1, 2), axis=1).astype(np.int64)
 
+    def coordinate_pairs(self, pairs: NDArray) -> NDArray[np.int64]:
+        """The inverse, without the pairs that have a constant column."""
+        ends = np.sort(self.coordinates_of(pairs), axis=1)
+        return ends[ends[:, 0] >= 0]
+
     def reduced(self, imputed: Tensor) -> "Prepared":
         """What a fit keeps after training: `data` for some random rows only, with their `imputed` values."""
         examples = self.order[:_EXAMPLES]
@@ -76,13 +92,15 @@ class Prepared:
     def data_for(self, new: Rows, seed: int) -> Tensor:
         """Further rows as the model would have seen them."""
         rows = self.rows.followed_by(new) if self._adjusts_jointly else new
-        values, covariates = adjusted(rows, self.adjustments, np.random.default_rng(seed))
-        values = values[:, self.node_of]
-        if self.is_ranked and self.adjustments.any():
-            values = normal_scores(values)
-        elif self.is_ranked:
-            values = Ranks.among(values, self.examples[:, self.node_of]).normal_scores()
-        covariates = covariates and covariates.at(slice(None), self.node_of)
+        values, covariates = adjusted(rows, self.adjustments, stream(seed, is_old=self.is_from_version_2))
+        values, examples = (
+            as_coordinates(each[:, self.node_of], self.scores.levels) for each in (values, self.examples)
+        )
+        is_ranked = self.is_ranked | (self.scores.levels[self.owners] > 0)
+        if is_ranked.any():
+            ranks = Ranks.of(values) if self.adjustments.any() else Ranks.among(values, examples)
+            values = np.where(is_ranked, ranks.normal_scores(), values)
+        covariates = covariates and covariates.at(slice(None), self.node_of[self.owners])
         return _model_input(values, covariates, self.is_ranked)[-len(new.values) :].view(
             -1, *self.data.shape[1:]
         )
@@ -93,8 +111,10 @@ class Prepared:
         return self.adjustments.any() and not self.adjustments.time_series
 
 
-def prepare(rows: Rows, adjustments: Adjustments, marginals: str, checks: bool, seed: int) -> Prepared:
-    rng, is_table = np.random.default_rng(seed), len(rows.shape) == 1
+def prepare(
+    rows: Rows, adjustments: Adjustments, marginals: str, checks: bool, rng: np.random.Generator
+) -> Prepared:
+    is_table = len(rows.shape) == 1
     is_ranked = marginals == "normal" or (marginals == "auto" and is_table)
     if checks and is_table:
         rows = without_false_rows(rows, adjustments)
@@ -105,14 +125,23 @@ def prepare(rows: Rows, adjustments: Adjustments, marginals: str, checks: bool, 
     varies, unobserved_pairs = varying_columns(values), seldom_observed_together(values)
     ranks, node_of = Ranks.of(values) if is_table or is_ranked else None, np.arange(len(varies))
     if ranks and is_table:
-        node_of = modelled_columns(values, ranks, np.flatnonzero(varies), rows.names)
+        node_of = modelled_columns(values, ranks, np.flatnonzero(varies), rows.names, rows.level_counts > 0)
         if checks:
             review_adjusted(rows, values, adjustments)
         values, ranks = values[:, node_of], ranks.at(node_of)
         covariates = covariates and covariates.at(slice(None), node_of)
-    data = _model_input(ranks.normal_scores(rng) if ranks and is_ranked else values, covariates, is_ranked)
+    levels, inputs = rows.level_counts[node_of], ranks.normal_scores(rng) if ranks and is_ranked else values
+    if levels.any():
+        # Spreading each indicator's ties at random gives a category a density, as it does a rating.
+        owners, indicators = owners_of(levels), as_coordinates(values, levels)
+        inputs, coded = inputs[:, owners], levels[owners] > 0
+        inputs[:, coded] = Ranks.of(indicators[:, coded]).normal_scores(rng)
+    data = _model_input(inputs, covariates, is_ranked)
     order, tested = rng.permutation(len(data)), _rows_to_test(len(values), len(node_of), covariates, rng)
-    scores = Scores.of(ranks, covariates).at(tested) if ranks else Scores.of(Ranks.of(values[tested]))
+    if ranks:
+        scores = Scores.of(ranks, covariates).with_categories(values, levels).at(tested)
+    else:
+        scores = Scores.of(Ranks.of(values[tested]))
     data = data if is_table else data.view(-1, *rows.shape)
     return Prepared(rows, data, scores, node_of, varies, unobserved_pairs, order, adjustments, is_ranked)
 

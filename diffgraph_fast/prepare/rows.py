@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..helpers.checks import MIN_ROWS
 from ..helpers.trouble import InputError, Terms, notice
+from ..tables.categories import Category
 from .columns import Name, listed
 from .marginals import Floats
 from .missing import is_missing
@@ -53,6 +54,20 @@ class Rows(NamedTuple):
     names: list[Name]
     # The columns that are not nodes: numbers with NaN for a missing value, or labels with "".
     covariates: dict[Name, NDArray]
+    categories: tuple[Category, ...] = ()  # the columns that hold codes
+
+    @property
+    def level_counts(self) -> NDArray[np.intp]:
+        """(D,), and 0 for a column of numbers."""
+        counts = np.zeros(self.values.shape[1], dtype=np.intp)
+        counts[[each.column for each in self.categories]] = [len(each.names) for each in self.categories]
+        return counts
+
+    def numeric(self) -> "Rows":
+        if not self.categories:
+            return self
+        kept = np.flatnonzero(self.level_counts == 0)
+        return Rows(self.values[:, kept], kept.shape, [self.names[k] for k in kept], self.covariates)
 
     def at(self, rows: NDArray) -> "Rows":
         covariates = {name: column[rows] for name, column in self.covariates.items()}

@@ -13,9 +13,11 @@ from sklearn.utils.validation import check_array, validate_data
 from ..helpers.checks import check_choice
 from ..helpers.memory import free_bytes, size_text
 from ..helpers.text import column_names
-from ..helpers.trouble import InputError, Terms, TooLargeError
+from ..helpers.trouble import InputError, Terms, TooLargeError, notice
 from ..tables import Table
 from ..tables.annotated import as_column
+from ..tables.categories import Category, as_labels
+from .categories import as_rating, coded, is_labelled
 from .columns import Name, listed
 from .rows import Adjustments, Rows, check_enough, with_missing_handled
 from .totals import refuse_matrices
@@ -25,11 +27,30 @@ _COPIES = 3
 
 
 def rows_to_fit(
-    estimator: BaseEstimator, X: Any, adjustments: Adjustments, missing: str, transpose: bool
+    estimator: BaseEstimator,
+    X: Any,
+    adjustments: Adjustments,
+    missing: str,
+    transpose: bool,
+    categorical: Sequence[Name] | None,
 ) -> Rows:
-    """As scikit-learn asks, this also records the number and names of the columns on `estimator`."""
+    """As scikit-learn asks, this also records the number and names of the columns on `estimator`.
+
+    If `categorical` is None, no column is a category.
+    """
     check_choice("missing", missing, ("raise", "drop", "use"))
-    X, _, names, covariates = _opened(X, adjustments.columns, transpose)
+    is_table, rows = isinstance(X, Table), _opened(X, (), transpose)
+    if is_table and missing == "raise" and X.categories and not np.isnan(X.values).any():
+        missing = "use"  # `read_table` drops rows only for gaps in numbers
+    extra = X.categories if is_table and not transpose and categorical is not None else ()
+    named = [_name_of(rows, name, "categorical") for name in categorical or ()]
+    rows = _with_covariates(rows, adjustments.columns) if adjustments.columns else rows
+    if categorical is not None:
+        rows = _with_categories(
+            rows, [name for name in extra if name not in adjustments.columns], named, adjustments
+        )
+    X, _, names, covariates, categories = rows
+    _check_numeric(X)
     shape = tuple(getattr(X, "shape", ())[1:])
     images = len(shape) > 1
     if images and adjustments.any():
@@ -39,17 +60,19 @@ def rows_to_fit(
     values = validate_data(estimator, X, dtype=dtype, ensure_all_finite=False, ensure_min_features=2)
     if names:
         estimator.feature_names_in_ = np.array(names, dtype=object)
-    if not images:
+    if not images and not categories:
         refuse_matrices(values)
-    rows = Rows(values, shape or values.shape[1:], column_names(estimator), covariates)
+    rows = Rows(values, shape or values.shape[1:], column_names(estimator), covariates, categories)
     return check_enough(with_missing_handled(rows, adjustments, missing))
 
 
-def matching_rows(
-    X: Any, names: list[Name], shape: tuple[int, ...], adjustments: Adjustments, transpose: bool
-) -> Rows:
+def matching_rows(X: Any, fitted: Rows, adjustments: Adjustments, transpose: bool) -> Rows:
     """New rows for a fitted graph. Columns are matched by name if both have names, and else by position."""
-    X, _, given, covariates = _opened(X, adjustments.columns, transpose)
+    rows, names, shape = _opened(X, adjustments.columns, transpose), fitted.names, fitted.shape
+    if fitted.categories or _labelled(rows.values):
+        rows = _coded_as(fitted, rows)
+    X, _, given, covariates, _ = rows
+    _check_numeric(X)
     given = given or [name for name in getattr(X, "columns", ()) if isinstance(name, str)]
     X = np.reshape(X, (len(X), -1)) if np.shape(X)[1:] == shape and len(shape) > 1 else X
     values = check_array(X, dtype=np.float64, ensure_all_finite="allow-nan", input_name="X")
@@ -60,7 +83,7 @@ def matching_rows(
         values = values[:, [places[str(name)] for name in names]]
     elif values.shape[1] != len(names):
         raise InputError(f"X has {values.shape[1]} columns, and the graph has {len(names)}")
-    return Rows(values, shape, names, covariates)
+    return Rows(values, shape, names, covariates, fitted.categories)
 
 
 def _opened(X: Any, wanted: Sequence[Name], transpose: bool) -> Rows:
@@ -73,8 +96,100 @@ def _opened(X: Any, wanted: Sequence[Name], transpose: bool) -> Rows:
         rows = _transposed(rows)
     if wanted:
         rows = _with_covariates(rows, wanted)
-    _check_numeric(rows.values)
     return rows
+
+
+def _columns_of(rows: Rows) -> dict[Name, Any]:
+    if hasattr(rows.values, "columns"):
+        return dict(
+            zip(
+                _distinct(rows.values.columns),
+                (rows.values[name] for name in rows.values.columns),
+                strict=True,
+            )
+        )
+    if (matrix := np.asarray(rows.values)).ndim != 2:
+        raise InputError("categories are columns of a table, and X is not one")
+    return dict(zip(rows.names or [f"x{k}" for k in range(matrix.shape[1])], matrix.T, strict=True))
+
+
+def _has_names(rows: Rows) -> bool:
+    return bool(rows.names) or any(isinstance(name, str) for name in getattr(rows.values, "columns", ()))
+
+
+def _labelled(X: Any) -> list[Name]:
+    return [str(name) for name in getattr(X, "columns", ()) if is_labelled(X[name])]
+
+
+def _name_of(rows: Rows, column: Name, parameter: str) -> Name:
+    names = list(_columns_of(rows))
+    if isinstance(column, str) and (column in names or column in rows.covariates):
+        return column
+    if (
+        isinstance(column, numbers.Integral)
+        and not isinstance(column, bool)
+        and 0 <= int(column) < len(names)
+    ):
+        return names[int(column)]
+    raise InputError(
+        f"{parameter}: there is no column {column!r}", f"there are {listed(names, range(len(names)))}"
+    )
+
+
+def _with_categories(rows: Rows, extra: Sequence[Name], named: list[Name], adjustments: Adjustments) -> Rows:
+    """`extra` are covariates that a file's reader took for categories. Labels stay covariates too."""
+    labelled = _labelled(rows.values)
+    if not (labelled or extra or named):
+        return rows
+    if clash := [name for name in named if name in adjustments.columns]:
+        raise InputError(
+            f"column {clash[0]!r} is conditioned on, so it is no node", "take it out of categorical"
+        )
+    columns, has_names = _columns_of(rows), _has_names(rows)
+    columns |= {name: rows.covariates[name] for name in (*extra, *named) if name not in columns}
+    for name in columns.keys() - {*labelled, *extra, *named}:
+        _check_column(name, columns[name])
+    covariates = {name: as_column(columns[name]) for name in labelled} | rows.covariates
+    if adjustments.time_series or adjustments.compositional:
+        if named:
+            raise InputError("categorical does not combine with time_series or compositional")
+        unordered = [name for name in (*labelled, *extra) if as_rating(columns[name]) is None]
+        if unordered:
+            notice(
+                f"left out {listed(unordered, range(len(unordered)))}: time series and shares take no "
+                "categories"
+            )
+        columns = {name: column for name, column in columns.items() if name not in unordered}
+    values, categories = coded(columns, [*labelled, *extra], named)
+    names = list(values) if has_names or len(values) < len(columns) else []
+    return Rows(
+        np.column_stack([np.empty((len(rows.values), 0)), *values.values()]),
+        (),
+        names,
+        covariates,
+        categories,
+    )
+
+
+def _coded_as(fitted: Rows, rows: Rows) -> Rows:
+    columns: dict[Name, Any] = _columns_of(rows)
+    if _has_names(rows) and isinstance(fitted.names[0], str):
+        columns = rows.covariates | columns
+        if absent := [k for k, name in enumerate(fitted.names) if name not in columns]:
+            raise InputError(f"X lacks the columns {listed(fitted.names, absent)}")
+        chosen = [columns[name] for name in fitted.names]
+    elif len(chosen := list(columns.values())) != len(fitted.names):
+        raise InputError(f"X has {len(chosen)} columns, and the graph has {len(fitted.names)}")
+    categories: dict[int, Category] = {category.column: category for category in fitted.categories}
+    for k, column in enumerate(chosen):
+        if k in categories:
+            chosen[k] = categories[k].codes(as_labels(as_column(column)))
+        elif is_labelled(column) and (rating := as_rating(column)) is not None:
+            chosen[k] = rating
+        else:
+            _check_column(fitted.names[k], column)
+            chosen[k] = as_column(column).astype(np.float64)
+    return Rows(np.column_stack(chosen), (), [], rows.covariates)
 
 
 def _unpacked(X: Any) -> Rows:
@@ -158,13 +273,16 @@ def _with_covariates(rows: Rows, wanted: Sequence[Name]) -> Rows:
 def _check_numeric(X: Any) -> None:
     """Name a data frame's first column that holds neither numbers nor missing values."""
     for name in getattr(X, "columns", ()):
-        column = np.asarray(X[name])
-        try:
-            if column.dtype.kind in "mM":
-                raise TypeError("it holds dates or times")
-            if column.dtype.kind in "OU":
-                column.astype(float)
-        except (TypeError, ValueError) as error:
-            if "NAType" not in str(error):
-                remedy = Terms("leave it out, or name it in adjust or group", "leave it out")
-                raise InputError(f"column {name!r} is not numeric ({error})", remedy) from error
+        _check_column(name, X[name])
+
+
+def _check_column(name: Name, column: Any) -> None:
+    try:
+        if (array := np.asarray(column)).dtype.kind in "mM":
+            raise TypeError("it holds dates or times")
+        if array.dtype.kind in "OU":
+            array.astype(float)
+    except (TypeError, ValueError) as error:
+        if "NAType" not in str(error):
+            remedy = Terms("leave it out, or name it in categorical, adjust or group", "leave it out")
+            raise InputError(f"column {name!r} is not numeric ({error})", remedy) from error

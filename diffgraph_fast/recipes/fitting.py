@@ -8,13 +8,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..engine.blocks import by_block
 from ..engine.checkpoint import saved_job
 from ..engine.job import Job
 from ..engine.pilots import listed_statistics, whole_statistics
 from ..engine.settings import Options, pilot_levels
 from ..engine.stats import Stats, widened
 from ..engine.views import PairView
-from ..helpers.trouble import notice
+from ..helpers.trouble import InputError, notice
+from ..independence.known import Known
 from ..independence.verdicts import Verdicts, verdicts_on
 from ..models.base import ScoreModel
 from ..models.compact import CompactScore
@@ -25,7 +27,7 @@ from ..prepare.rows import Adjustments, Rows
 from ..selection.rules import pair_scores
 from ..tables.messages import counted
 from ..training.fit import trained
-from .result import Result
+from .result import Result, interactions_of
 
 # The model's own pairs stand far above the Monte Carlo error, so the widest tables use only this many levels.
 _WIDE_LEVELS = 4
@@ -44,11 +46,14 @@ class Recipe(NamedTuple):
     n_anchors: int
     sampling: Options
     runs_tests: bool
+    known: Known  # by node
+    rng: np.random.Generator
 
 
 def fit_graph(rows: Rows, recipe: Recipe) -> Result:
     seed, checkpoint, progress = recipe.sampling.seed, recipe.sampling.checkpoint, recipe.sampling.progress
-    prepared = prepare(rows, recipe.adjustments, recipe.marginals, recipe.checks, seed)
+    prepared = prepare(rows, recipe.adjustments, recipe.marginals, recipe.checks, recipe.rng)
+    known = _by_coordinate(recipe.known, prepared)
     model, imputed = trained(
         prepared.data.to(recipe.device), recipe.model, recipe.steps, seed, checkpoint, progress
     )
@@ -58,11 +63,22 @@ def fit_graph(rows: Rows, recipe: Recipe) -> Result:
         stats: Stats = whole_statistics(Job.of(model, anchors, replace(recipe.sampling, usual_levels="auto")))
     else:
         stats = _table_statistics(model, anchors, recipe)
+        if len(prepared.owners) > len(prepared.node_of):
+            stats = by_block(stats, prepared.owners)
         if recipe.runs_tests:
+            interactions = interactions_of(model, prepared)
             verdicts = verdicts_on(
-                prepared.scores, stats, model.interactions, model.fits_interactions, progress
+                prepared.scores, stats, interactions, model.fits_interactions, known, progress
             )
-    return result_of(prepared, imputed, model, stats, verdicts)
+    return replace(result_of(prepared, imputed, model, stats, verdicts), known=recipe.known)
+
+
+def _by_coordinate(known: Known, prepared: Prepared) -> Known:
+    for node in known.required[~prepared.varies[known.required]][:1]:
+        raise InputError(
+            f"required: column {prepared.rows.names[node]!r} is constant, so it can have no edge"
+        )
+    return Known(*map(prepared.coordinate_pairs, known))
 
 
 def result_of(

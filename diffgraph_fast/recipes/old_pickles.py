@@ -79,6 +79,7 @@ def upgraded(graph: Any) -> Result | None:
         order=np.arange(len(fitted.data)),
         adjustments=fitted.remedies,
         is_ranked=fitted.is_ranked,
+        is_from_version_2=True,
     )
     return Result(
         prepared=prepared,

@@ -17,6 +17,7 @@ from ..engine.settings import Options
 from ..helpers.storage import PathLike
 from ..prepare.prepared import prepare
 from ..prepare.rows import Adjustments, Rows
+from ..prepare.streams import is_from_version_2, stream
 from .fitting import result_of
 from .result import Result
 
@@ -57,8 +58,9 @@ def pixel_graph(
     model: nn.Module, images: NDArray, n_anchors: int, seed: int, checkpoint: PathLike | None
 ) -> Result:
     shape, dim = images.shape[1:], images[0].size
+    rng = stream(seed, is_old=is_from_version_2(checkpoint))
     prepared = prepare(
-        Rows(images.reshape(-1, dim), shape, list(range(dim)), {}), Adjustments(), "raw", False, seed
+        Rows(images.reshape(-1, dim), shape, list(range(dim)), {}), Adjustments(), "raw", False, rng
     )
     options = Options(levels="auto", seed=seed, checkpoint=checkpoint, check=True, judges_error=False)
     job = Job.of(model, prepared.data[prepared.order[:n_anchors]], options)

@@ -16,6 +16,7 @@ from ..answers.edges import Edge
 from ..engine.stats import stats_from
 from ..engine.views import pairs_of, sparse_symmetric, values_at
 from ..helpers import storage
+from ..independence.known import Known
 from ..independence.verdicts import Verdicts
 from ..models.loading import model_from
 from ..prepare.columns import Name
@@ -23,6 +24,7 @@ from ..prepare.covariates import Covariates
 from ..prepare.prepared import Prepared
 from ..prepare.rows import Adjustments, Rows
 from ..prepare.scores import Scores
+from ..tables.categories import Category
 from .result import Result
 
 _KIND = "graph"
@@ -62,13 +64,20 @@ def write_graph(path: storage.PathLike, graph: SavedGraph) -> None:
             "node_of": prepared.node_of,
             "varies": prepared.varies,
             "is_ranked": prepared.is_ranked,
+            "is_from_version_2": prepared.is_from_version_2,
+            "categories": prepared.rows.categories,
         },
+        "known": result.known._asdict(),
         "adjustments": prepared.adjustments._asdict(),
         "covariate_columns": {
             str(position): _encoded(column)
             for position, column in enumerate(prepared.rows.covariates.values())
         },
-        "normal_scores": {"values": scores.values, "is_discrete": scores.is_discrete},
+        "normal_scores": {
+            "values": scores.values,
+            "is_discrete": scores.is_discrete,
+            "level_counts": scores.level_counts,
+        },
         "covariates": scores.covariates and scores.covariates._asdict(),
     }
     tensors, details = {}, dict[str, Any]()
@@ -104,12 +113,20 @@ def read_graph(path: storage.PathLike) -> SavedGraph:
         verdicts=sections["verdicts"] and Verdicts(**sections["verdicts"]),
         untested=fit["untested"],
         tests_shapes=fit["tests_shapes"],
+        known=Known(**sections.get("known", {})),
     )
     described = [
         Edge._of(names[i], names[j], values, result.verdicts is not None)
         for (i, j), values in zip(edges["pairs"].tolist(), edges["values"].tolist(), strict=True)
     ]
-    return SavedGraph(sections["parameters"], fit["seed"], names, result, described, edges["pairs"])
+    return SavedGraph(
+        sections["parameters"],
+        fit["seed"],
+        names,
+        result,
+        result.marked(described, edges["pairs"]),
+        edges["pairs"],
+    )
 
 
 def _prepared(sections: dict[str, Any]) -> Prepared:
@@ -119,9 +136,10 @@ def _prepared(sections: dict[str, Any]) -> Prepared:
         adjustments.columns[int(position)]: _decoded(columns[position])
         for position in sorted(columns, key=int)
     }
+    categories = tuple(Category(*fields) for fields in rows.get("categories", ()))
     regressors = sections["covariates"] and Covariates(**sections["covariates"])
     return Prepared(
-        rows=Rows(rows["values"], tuple(rows["shape"]), sections["fit"]["names"], covariates),
+        rows=Rows(rows["values"], tuple(rows["shape"]), sections["fit"]["names"], covariates, categories),
         data=torch.from_numpy(rows["data"]),
         scores=Scores(**sections["normal_scores"], covariates=regressors),
         node_of=rows["node_of"],
@@ -130,6 +148,7 @@ def _prepared(sections: dict[str, Any]) -> Prepared:
         order=np.arange(len(rows["data"])),
         adjustments=adjustments,
         is_ranked=rows["is_ranked"],
+        is_from_version_2=rows.get("is_from_version_2", False),
     )
 
 

@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
+from ..engine.blocks import by_block
 from ..engine.stats import HessianStats, PairStats, Stats
 from ..engine.views import PairView
 from ..helpers.checks import check_choice
@@ -72,7 +73,12 @@ def check_rule(method: str, level: int | None, threshold: float | None, levels: 
 
 
 def select_graph(
-    stats: Stats, method: str = "auto", *, level: int | None = None, threshold: float | None = None
+    stats: Stats,
+    method: str = "auto",
+    *,
+    level: int | None = None,
+    threshold: float | None = None,
+    blocks: ArrayLike | None = None,
 ) -> Adjacency | csr_array:
     """The graph that Hessian statistics show.
 
@@ -89,6 +95,10 @@ def select_graph(
     level : int, optional
         One of ``stats.levels``.
     threshold : float, optional
+    blocks : int array with D entries, optional
+        Each variable's node, numbered from 0. Two nodes are then judged by the Frobenius norm of their
+        block of mean |H|, and the result has a row for each node. ``np.tile(np.arange(H * W), C)`` makes a
+        pixel's channels one node.
 
     Returns
     -------
@@ -101,7 +111,7 @@ def select_graph(
         )
     check_choice("method", method, ("auto", "kmeans", "threshold"))
     check_rule(method, level, threshold, stats.levels)
-    pairs = PairView(stats)
+    pairs = PairView(stats if blocks is None else by_block(stats, blocks))
     if threshold is not None:
         return pairs.matrix(pairs.values("mean_abs", stats.levels.index(level)) > threshold)
     if method == "auto" and stats.floor is not None:

@@ -4,7 +4,11 @@ import math
 from collections.abc import Sequence
 from difflib import get_close_matches
 
+from numpy.typing import NDArray
+
+from diffgraph_fast.tables.categories import as_labels, looks_categorical
 from diffgraph_fast.tables.conversion import Converted, check_numeric
+from diffgraph_fast.tables.covariates import labels_of, note_near_twins
 from diffgraph_fast.tables.frames import Column, Frame
 from diffgraph_fast.tables.messages import TableError, counted, listed, one_line, quoted
 from diffgraph_fast.tables.roles import Role, counts_rows
@@ -12,9 +16,8 @@ from diffgraph_fast.tables.roles import Role, counts_rows
 MIN_COLUMNS = 2
 
 
-def resolve_names(frame: Frame, wanted: Sequence[str], flag: str) -> list[str]:
+def resolve_names(names: Sequence[str], wanted: Sequence[str], flag: str) -> list[str]:
     """The names of the columns meant by name, by name in another case, or by position from 1."""
-    names = [column.name for column in frame.columns]
     known = set(names)
     resolved = []
     for text in map(one_line, wanted):
@@ -30,8 +33,31 @@ def resolve_names(frame: Frame, wanted: Sequence[str], flag: str) -> list[str]:
     return list(dict.fromkeys(resolved))
 
 
+def choose_categories(
+    candidates: list[tuple[Converted, Role]], named: set[str], missing: Sequence[str], notes: list[str]
+) -> dict[str, NDArray]:
+    """The labels of the `named` columns, and of the text columns whose values repeat."""
+    found = {}
+    for converted, role in candidates:
+        if (name := converted.column.name) in named or role is Role.TEXT:
+            in_words = converted.word_rows or converted.truth_values or converted.ratings
+            labels = labels_of(converted, missing) if in_words else as_labels(converted.values)
+            if name in named or looks_categorical(name, labels):
+                found[name] = labels
+                note_near_twins(name, labels, notes)
+    if unasked := [name for name in found if name not in named]:
+        notes.append(
+            f"read {listed(map(quoted, unasked))} as unordered categories (--exclude leaves one out)"
+        )
+    return found
+
+
 def choose_measurements(
-    frame: Frame, candidates: list[tuple[Converted, Role]], forced: set[str], notes: list[str]
+    frame: Frame,
+    candidates: list[tuple[Converted, Role]],
+    forced: set[str],
+    categories: int,
+    notes: list[str],
 ) -> list[Converted]:
     chosen = []
     left_out: dict[Role, list[Converted]] = {}
@@ -42,9 +68,10 @@ def choose_measurements(
         elif not (role is Role.EMPTY and converted.column.unnamed):  # trailing delimiters and margins
             left_out.setdefault(role, []).append(converted)
     reasons = [_reason(role, group) for role, group in left_out.items()]
-    if len(chosen) < MIN_COLUMNS:
+    if len(chosen) + categories < MIN_COLUMNS:
         raise TableError(
-            f"found {counted(len(chosen), 'column')} of numbers, and a graph needs {MIN_COLUMNS}"
+            f"found {counted(len(chosen) + categories, 'column')} of numbers or categories, "
+            f"and a graph needs {MIN_COLUMNS}"
             + "".join(f"; {reason}" for reason in reasons)
             + ": check --columns, --exclude, --delimiter and --header-line"
         )

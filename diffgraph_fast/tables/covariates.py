@@ -26,12 +26,13 @@ def _label(cell: object, gaps: frozenset[str]) -> str:
     return "" if text.lower() in gaps else text
 
 
-def _labels(converted: Converted, missing: Sequence[str]) -> NDArray:
+def labels_of(converted: Converted, missing: Sequence[str]) -> NDArray:
     gaps = GAPS | {word.strip().lower() for word in missing}
-    return np.array([_label(cell, gaps) for cell in converted.column.cells], dtype=str)
+    spellings = {cell: _label(cell, gaps) for cell in set(converted.column.cells)}
+    return np.array([spellings[cell] for cell in converted.column.cells], dtype=str)
 
 
-def _note_near_twins(name: str, labels: NDArray, notes: list[str]) -> None:
+def note_near_twins(name: str, labels: NDArray, notes: list[str]) -> None:
     """They may be typing errors, or identifiers in which case matters."""
     seen: dict[str, str] = {}
     for label in np.unique(labels).tolist():
@@ -50,7 +51,7 @@ def requested_covariate(
         return readings[0]
     in_words = converted.word_rows or converted.truth_values or converted.ratings
     if in_words and not np.nansum(converted.values % 1):
-        _note_near_twins(converted.column.name, labels := _labels(converted, missing), notes)
+        note_near_twins(converted.column.name, labels := labels_of(converted, missing), notes)
         return labels
     check_numeric(frame, converted)
     return converted.values
@@ -67,7 +68,7 @@ def possible_labels(
             found.append(
                 (
                     converted.column.name,
-                    _labels(converted, missing) if converted.word_rows else converted.values,
+                    labels_of(converted, missing) if converted.word_rows else converted.values,
                 )
             )
     return found

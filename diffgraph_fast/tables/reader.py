@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffgraph_fast.tables.annotated import read_h5ad, read_matrix_market
-from diffgraph_fast.tables.choosing import choose_measurements, resolve_names
+from diffgraph_fast.tables.choosing import choose_categories, choose_measurements, resolve_names
 from diffgraph_fast.tables.conversion import convert_columns
 from diffgraph_fast.tables.covariates import possible_labels, requested_covariate
 from diffgraph_fast.tables.delimited import read_delimited
@@ -49,6 +49,8 @@ class Table:
         or strings, with NaN or "" in gaps. `DiffusionGraph` can condition on them by name.
     lines : sequence of int
         The line or row of the file that each row came from.
+    categories : tuple of str
+        The names of those `others` that are unordered categories. A graph has them as nodes, after `names`.
     """
 
     values: NDArray[np.float64]
@@ -56,6 +58,7 @@ class Table:
     notes: tuple[str, ...]
     others: tuple[tuple[str, NDArray], ...] = ()
     lines: Sequence[int] = ()
+    categories: tuple[str, ...] = ()
 
 
 def read_table(
@@ -77,8 +80,9 @@ def read_table(
     aside: Sequence[str] = (),
     transpose: bool = False,
     time_series: bool = False,
+    categorical: Sequence[str] = (),
 ) -> Table:
-    """Read the numeric columns of a CSV, TSV, xlsx, parquet, npy, SPSS, Stata, h5ad or Matrix Market file.
+    """Read the columns of a CSV, TSV, xlsx, parquet, npy, SPSS, Stata, h5ad or Matrix Market file.
 
     Whatever is left as None is worked out from the file. Messages name each option by its
     command-line flag: ``--header-line`` is `header_line`.
@@ -120,6 +124,8 @@ def read_table(
         Whether the file has a row for each variable. Other options then name those variables.
     time_series : bool
         Put the rows in the order of their dates, oldest first.
+    categorical : sequence of str
+        Columns of codes to take as unordered categories, as text whose values repeat is.
 
     Returns
     -------
@@ -152,23 +158,31 @@ def read_table(
         frame = transposed_frame(frame, convert_columns(frame, mark, _as_texts(missing)), notes)
     check_row_count(len(frame.lines), MIN_ROWS + bool(returns))
 
-    requested = resolve_names(frame, _as_texts(() if columns is None else columns), "--columns")
-    kept = resolve_names(frame, _as_texts(keep), "--keep")
-    excluded = set(resolve_names(frame, _as_texts(exclude), "--exclude"))
-    apart = resolve_names(frame, _as_texts(aside), "--adjust, --group or --compare")
+    headings = [column.name for column in frame.columns]
+    requested = resolve_names(headings, _as_texts(() if columns is None else columns), "--columns")
+    kept = resolve_names(headings, _as_texts(keep), "--keep")
+    excluded = set(resolve_names(headings, _as_texts(exclude), "--exclude"))
+    apart = resolve_names(headings, _as_texts(aside), "--adjust, --group or --compare")
     if len(apart) < len(_as_texts(aside)):
         raise TableError("--adjust, --group and --compare name one column twice: name it once")
     excluded.update(apart)
     # Columns that were not asked for still tell the decimal mark and the order of the dates.
     converted = convert_columns(frame, mark, _as_texts(missing))
     by_name = {each.column.name: (each, role_of(each)) for each in converted}
-    wanted = by_name if columns is None else dict.fromkeys(requested + kept)
+    coded = resolve_names(headings, _as_texts(categorical), "--categorical")
+    if coded and (returns or time_series):
+        raise TableError("--categorical does not combine with --returns or --time-series")
+    wanted = by_name if columns is None else dict.fromkeys(requested + kept + coded)
     candidates = [by_name[name] for name in wanted if name not in excluded]
-    chosen = choose_measurements(frame, candidates, {*requested, *kept}, notes)
+    categories = choose_categories(
+        [] if returns or time_series else candidates, set(coded), _as_texts(missing), notes
+    )
+    candidates = [each for each in candidates if each[0].column.name not in categories]
+    chosen = choose_measurements(frame, candidates, {*requested, *kept}, len(categories), notes)
 
     names = tuple(each.column.name for each in chosen)
-    values = np.column_stack([each.values for each in chosen])
-    if footer_rows is None and frame.may_have_footer and last_row_is_sum(values):
+    values = np.column_stack([np.empty((len(frame.lines), 0)), *(each.values for each in chosen)])
+    if footer_rows is None and frame.may_have_footer and chosen and last_row_is_sum(values):
         values = values[:-1]
         notes.append(f"left out {frame.unit} {frame.lines[-1]}, the sum of the rows above (--footer-rows)")
     dates, rows = (
@@ -184,12 +198,15 @@ def read_table(
     values[np.isinf(values)] = np.nan
 
     others = [(name, requested_covariate(frame, *by_name[name], _as_texts(missing), notes)) for name in apart]
-    taken = {*names, *apart}
+    others += categories.items()
+    taken = {*names, *apart, *categories}
     others += possible_labels(
         [each for name, each in by_name.items() if name not in taken], _as_texts(missing)
     )
     aligned = tuple((name, column[rows]) for name, column in others)
-    return Table(values, names, tuple(notes), aligned, np.asarray(frame.lines)[rows].tolist())
+    return Table(
+        values, names, tuple(notes), aligned, np.asarray(frame.lines)[rows].tolist(), tuple(categories)
+    )
 
 
 def _read_frame(

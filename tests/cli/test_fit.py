@@ -11,6 +11,7 @@ from diffgraph_fast.output.folder import _USUAL_NAMES, MANIFEST
 
 X = dg.datasets.gaussian_pairs(200, 4)[0]
 ON_REQUEST = {
+    "forbidden.csv",
     "posterior.png",
     "samples.png",
     "differences.csv",

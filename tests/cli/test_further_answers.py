@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 
 from benchmarks import awkward
 from diffgraph_fast.cli import main
+from tests.prepare.test_categories import table_of
 
 
 @pytest.fixture(autouse=True)
@@ -70,8 +72,10 @@ def test_a_note_names_the_flag_that_gives_the_truth(spoil, flags, capsys, monkey
     out, err = run(table, flags, capsys)
     pairs = sorted(tuple(line.split()[:2]) for line in out.splitlines()[3:])
     assert pairs == [(f"v{k}", f"v{k + 1}") for k in range(0, 8, 2)] and "pass --" not in err
-    monkeypatch.setattr("diffgraph_fast.recipes.fitting.trained", None)
-    assert f"pass {flags.split()[0]}" in run(table, "", capsys, 1).err
+    # A category's note is from its edges. The others come before training.
+    if not (is_node := flags == "--adjust batch"):
+        monkeypatch.setattr("diffgraph_fast.recipes.fitting.trained", None)
+    assert f"pass {flags.split()[0]}" in run(table, "", capsys, int(not is_node)).err
 
 
 def test_incomplete_rows_can_be_dropped(capsys):
@@ -79,3 +83,22 @@ def test_incomplete_rows_can_be_dropped(capsys):
     X[:9, 0] = np.nan
     out, err = run(awkward.framed(X), "--gaps drop", capsys)
     assert "from 91 rows" in out and "left out 9 of 100 rows" in err
+
+
+def test_categories_and_known_pairs(capsys):
+    table = table_of()
+    table["shade"] = pd.factorize(table["shade"])[0]
+    Path("required.csv").write_text("from,to\nalone,NEXT\n")
+    Path("forbidden.txt").write_text("colour\tspread\n")
+    flags = "--categorical shade --required required.csv --forbidden forbidden.txt --out out"
+    out, err = run(table, flags, capsys)
+    assert "read 'colour' as unordered categories" in err and "forbidden link: 'spread' and 'colour'" in err
+    edges = pd.read_csv("out/edges.csv").set_index(["source", "target"])
+    assert edges.index[edges["required"]].tolist() == [("next", "alone")] and "(required)" in out
+    assert sorted(edges.index[edges["categorical"]]) == [("colour", "shade"), ("mean", "colour")]
+    assert Path("out/forbidden.csv").read_text() == "source,target\nspread,colour\n"
+    Path("required.csv").write_text("alone,next\nalone,nxet\n")
+    assert (
+        "--required, line 2: no column is named 'nxet'"
+        in run(table, "--required required.csv", capsys, 1).err
+    )

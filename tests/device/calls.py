@@ -172,7 +172,7 @@ def test_the_estimator_on_images():
 
 @pytest.mark.parametrize("style", ["film", "flow"])
 def test_a_users_mlp_is_traced_on_the_device(style, triton, monkeypatch):
-    monkeypatch.setattr("diffgraph_fast.engine.runner._CALLS_WORTH_TRACING", -(10**6))
+    monkeypatch.setattr("diffgraph_fast.engine.fusion._CALLS_WORTH_TRACING", -(10**6))
     torch.manual_seed(0)
     model, anchors = STYLES[style](3, 16).to(DEVICE), gaussian(3).rows(1)
     options = {"levels": [0], "n_trajectories": 8, "variance_reduction": False, "check": False}

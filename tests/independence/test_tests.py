@@ -13,6 +13,7 @@ from diffgraph_fast.engine.views import sparse_symmetric
 from diffgraph_fast.independence import basis, gcm
 from diffgraph_fast.independence.basis import Basis
 from diffgraph_fast.independence.gcm import run_tests
+from diffgraph_fast.independence.known import Known
 from diffgraph_fast.independence.search import Proposals
 from diffgraph_fast.independence.separators import Separators
 from diffgraph_fast.independence.verdicts import searched, verdicts_on
@@ -181,7 +182,7 @@ def test_no_test_vetoes_what_a_higher_order_model_shows_beyond_doubt():
     strength[:4, :4] += 0.5
     clique = (strength > 0.1) & ~np.eye(7, dtype=bool)
     kept, vetoed = (
-        graph_of(verdicts_on(scores_of(X), stats_of(strength[None]), [(0, 1, 2, 3)], flag, False), 7)
+        graph_of(verdicts_on(scores_of(X), stats_of(strength[None]), [(0, 1, 2, 3)], flag, Known(), False), 7)
         for flag in (True, False)
     )
     assert np.array_equal(kept, clique)

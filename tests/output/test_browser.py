@@ -9,6 +9,7 @@ import diffgraph_fast as dg
 from benchmarks.families import wide_tree
 from diffgraph_fast.output.report import write_report
 from tests.fitted import findings, fitted
+from tests.prepare.test_categories import table_of
 
 NAMES = [
     "<img src=x onerror=alert(1)>",
@@ -121,3 +122,17 @@ def test_the_edges_can_be_read_without_scripts(browser, tmp_path):
     page.goto(address)
     assert page.locator("#edges td:first-child").all_inner_texts() == [edge.source for edge in graph.edges_]
     assert not page.locator("#search").is_visible()
+
+
+def test_a_categorys_edges_are_boxes_or_shares(browser, tmp_path):
+    graph = dg.DiffusionGraph(checks=False, random_state=0).fit(table_of().replace({"red": NAMES[0]}))
+    write_report(findings(graph), tmp_path / "report.html", SETTINGS | {"estimator": graph.get_params()}, [])
+    page, errors = browser.new_page(), []
+    page.on("pageerror", errors.append)
+    page.goto((tmp_path / "report.html").as_uri())
+    page.wait_for_selector("body[data-ready]")
+    for other, kinds in (("shade", ["heatmap"]), ("spread", ["box"] * 5)):
+        page.locator("#edges tbody tr", has_text=other).click()
+        assert page.evaluate("scatter.data.map((trace) => trace.type)") == kinds
+        assert NAMES[0] in page.locator("#scatter .xtick").all_text_contents()
+    assert not errors

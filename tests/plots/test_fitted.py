@@ -57,7 +57,7 @@ def test_colour_is_sign_and_width_is_weight(ax):
         name_at[tuple(start)]: meaning[to_hex(colour)]
         for (start, _), colour in zip(lines.get_segments(), lines.get_colors(), strict=True)
     }
-    assert drawn == {"up": "positive", "down": "negative", "x": "sign varies"}
+    assert drawn == {"up": "positive", "down": "negative", "x": "sign varies, or none"}
     widths = dict(zip(drawn, lines.get_linewidths(), strict=True))
     assert widths["up"] > widths["down"] and widths["x"] > widths["up"] / 3
     assert ax.get_xlabel() == "Without edges: alone"

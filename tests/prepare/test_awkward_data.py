@@ -55,7 +55,7 @@ def test_missing_values_are_named_or_dropped():
         (CHAIN[:9], "too few complete rows"),
         (CHAIN[:, :1], "minimum of 2"),
         (np.ones((20, 3)), "every column"),
-        (small_table().assign(city="Oslo"), "'city' is not numeric"),
+        (small_table().assign(city=["0150", "Oslo"] * 300), "'city' is not numeric"),
         (small_table().assign(day=pd.date_range("2020", periods=600)), "'day' is not numeric"),
         (small_table().assign(flag=pd.array([True, None] * 300)), "NaN, in columns 'flag'"),
     ],

@@ -5,13 +5,14 @@ import diffgraph_fast as dg
 from diffgraph_fast.engine.settings import pilot_levels
 from diffgraph_fast.prepare.prepared import prepare
 from diffgraph_fast.prepare.rows import Adjustments, Rows
+from diffgraph_fast.prepare.streams import stream
 from tests.exact import PAPER, framed_lattice
 
 VALUES = np.random.default_rng(0).exponential(size=(200, 4)) * [1, 0, 50, 1]
 
 
 def test_a_table_is_modelled_as_the_normal_scores_of_what_varies():
-    prepared = prepare(Rows(VALUES, (4,), list("abcd"), {}), Adjustments(), "auto", True, 0)
+    prepared = prepare(Rows(VALUES, (4,), list("abcd"), {}), Adjustments(), "auto", True, stream(0))
     data, columns, varying = prepared.data, prepared.node_of, prepared.varies
     assert sorted(columns) == [0, 2, 3] and varying.tolist() == [True, False, True, True]
     np.testing.assert_allclose(data.std(dim=0), 1, atol=0.01)
@@ -19,7 +20,7 @@ def test_a_table_is_modelled_as_the_normal_scores_of_what_varies():
 
 
 def test_images_are_modelled_whole_and_as_they_are():
-    prepared = prepare(Rows(VALUES, (1, 2, 2), [0, 1, 2, 3], {}), Adjustments(), "auto", True, 0)
+    prepared = prepare(Rows(VALUES, (1, 2, 2), [0, 1, 2, 3], {}), Adjustments(), "auto", True, stream(0))
     np.testing.assert_allclose(prepared.data, VALUES.reshape(-1, 1, 2, 2), rtol=1e-6)
     assert prepared.varies.tolist() == [True, False, True, True]
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import block_diag
+from sklearn.datasets import load_digits
 
 import diffgraph_fast as dg
 from diffgraph_fast.engine.views import PairView
@@ -65,3 +66,10 @@ def test_edges_cut_from_a_continuum_of_faint_links_are_announced():
     stats = dg.hessian_stats(model, model.rows(8), levels=LEVELS)
     with pytest.warns(UserWarning, match="do not stand apart"):
         assert dg.select_graph(stats).any()
+
+
+def test_shuffled_digits_keep_next_to_none_of_the_models_edges():
+    images = np.random.default_rng(7).permuted(load_digits().images[:400, None] / 8 - 1, axis=0)
+    with pytest.warns(dg.DataWarning, match="most likely the model's own error"):
+        graph = dg.DiffusionGraph(n_anchors=32, levels=[9, 20], random_state=0).fit(images)
+    assert len(graph.edges_) <= 1

@@ -66,3 +66,30 @@ def test_one_column_has_no_edge():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         dg.select_graph(stats_of(np.ones((1, 3, 3))), **options)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_blocks_are_one_node(listed):
+    # Three pixels in a chain, each with two tightly linked channels. Only the second channels are joined.
+    precision, blocks = np.eye(6), np.tile(np.arange(3), 2)
+    for i, j, link in ((0, 3, 0.6), (1, 4, 0.6), (2, 5, 0.6), (3, 4, 0.1), (4, 5, 0.1)):
+        precision[i, j] = precision[j, i] = -link
+    covariance = torch.tensor(np.linalg.inv(precision), dtype=torch.float32)
+
+    def denoiser(x, sigma):
+        return (
+            torch.linalg.solve(covariance + sigma[:, None, None] ** 2 * torch.eye(6), x[..., None])[..., 0]
+            @ covariance
+        )
+
+    model, options = dg.from_denoiser(denoiser), {"levels": [2, 5], "check": False}
+    anchors = torch.randn(8, 6, generator=torch.Generator().manual_seed(0))
+    stats = (
+        dg.pair_stats(model, anchors, np.argwhere(np.ones((6, 6))), **options)
+        if listed
+        else dg.hessian_stats(model, anchors, **options)
+    )
+    found = dg.select_graph(stats, blocks=blocks)
+    assert np.argwhere(np.triu(found.toarray() if listed else found)).tolist() == [[0, 1], [1, 2]]
+    with pytest.raises(ValueError, match="blocks must give each of the 6 variables"):
+        dg.select_graph(stats, blocks=2 * blocks)
