@@ -85,8 +85,9 @@ def compare(a: DiffusionGraph, b: DiffusionGraph, *, fdr: float = 0.05) -> list[
     return sorted(found, key=lambda difference: difference.q_value)
 
 
-def _levels(graph: DiffusionGraph) -> dict[int, list[str]]:
-    return {category.column: category.names for category in graph._result.prepared.rows.categories}
+def _levels(graph: DiffusionGraph) -> dict[int, Sequence[str]]:
+    """Without the pooled level, which can hold other labels in each group."""
+    return {category.column: category.levels for category in graph._result.prepared.rows.categories}
 
 
 def _with_shared_codes(

@@ -64,8 +64,10 @@ class Basis:
             if covariates is not None:
                 functions = covariates.residuals(functions, ~np.isnan(values))
             self.functions[block] = orthonormalised(torch.from_numpy(functions))
-        # Only a table with categories has this test. It cannot allow for covariates.
-        self.strata = Strata(scores) if any(self.widths) and not self.is_adjusted else None
+        # Only a table with categories has this test. It can allow for one label, and no other covariate.
+        given = scores.covariates
+        is_plain = given is None or (not len(given.shared) and given.own is None)
+        self.strata = Strata(scores) if any(self.widths) and is_plain else None
         self.design = functools.cache(self._design)
 
     def complete(self, columns: Tensor) -> Tensor | None:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc, gammaln, xlogy
 
+from ..prepare.covariates import Covariates
 from ..prepare.scores import Scores
 from ..tables.categories import MAX_LEVELS
 
@@ -22,6 +23,7 @@ class Strata:
     def __init__(self, scores: Scores) -> None:
         self._log_factorials = gammaln(np.arange(scores.values.shape[1] + 1) + 1)
         self._codes: dict[int, NDArray[np.intp]] = {}
+        self._labels = (scores.covariates or Covariates.none(scores.values.shape[1])).labels
         self._levels: dict[int, int] = {}
         for column in np.flatnonzero(scores.is_discrete).tolist():
             values = scores.values[column]
@@ -37,13 +39,15 @@ class Strata:
 
     def p_value(self, pair: Sequence[int], given: Sequence[int]) -> float:
         """From the rows that have all these columns."""
-        codes = np.array([self._codes[column] for column in (*pair, *given)])
+        codes = np.array(
+            [*(self._codes[column] for column in pair), self._labels, *map(self._codes.get, given)]
+        )
         first, second, *rest = codes[:, (codes >= 0).all(axis=0)]
         if not len(first):
             return 1.0
         strata = np.zeros_like(first)
         for column in rest:
-            strata = strata * MAX_LEVELS + column
+            strata = strata * (column.max() + 1) + column
             strata = (np.bincount(strata) > 0).cumsum()[strata] - 1
         shape = strata.max() + 1, first.max() + 1, second.max() + 1
         cells = np.ravel_multi_index((strata, first, second), shape)

@@ -99,7 +99,7 @@ class Result:
         return self.matrix(self.prepared.node_pairs(self.verdicts.chosen(fdr)), True)
 
     def between_pixels(self) -> Matrix:
-        """The graph in which a pixel's channels are one node. Each edge is at its highest scoring channels."""
+        """The graph in which a pixel's channels are one node. An edge is at its best scoring channels."""
         channels, pixels = self.prepared.rows.shape[0], math.prod(self.prepared.rows.shape[1:])
         edges = pairs_of(select_graph(self.stats, blocks=np.tile(np.arange(pixels), channels)))
         choices = edges[:, None] + pixels * np.argwhere(np.ones((channels, channels)))
