@@ -65,12 +65,19 @@ def compare(a: DiffusionGraph, b: DiffusionGraph, *, fdr: float = 0.05) -> list[
     pairs = np.unique(np.sort(np.array(ends, dtype=np.int64).reshape(-1, 2), axis=1), axis=0)
     if not len(pairs := pairs[pairs[:, 0] >= 0]):
         return []
-    scores = [
-        fit.prepared.scores.at(slice(None), fit.prepared.coordinates_of(nodes))
-        for fit, nodes in zip((a._result, b._result), places, strict=True)
-    ]
-    scores = _with_shared_codes(scores, (a, b), places)
-    verdicts = differences(scores[0], scores[1], pairs, a._result.is_confounded or b._result.is_confounded)
+    fits = a._result.prepared, b._result.prepared
+
+    def aligned(*scores: Scores) -> list[Scores]:
+        own = zip(scores, fits, places, strict=True)
+        parts = [each.at(slice(None), fit.coordinates_of(nodes)) for each, fit, nodes in own]
+        return _with_shared_codes(parts, (a, b), places)
+
+    samples, is_confounded = (
+        aligned(*(fit.scores for fit in fits)),
+        a._result.is_confounded or b._result.is_confounded,
+    )
+    wholes = aligned(*(fit.all_scores or fit.scores for fit in fits))
+    verdicts = differences(samples[0], samples[1], pairs, is_confounded, wholes)
     found = []
     for k in np.flatnonzero(verdicts.q_values <= fdr):
         first, second = verdicts.weights[:, k].tolist()

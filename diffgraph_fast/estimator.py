@@ -21,6 +21,7 @@ from .answers.triangles import notice_nonlinear_triangles
 from .engine.caller import check_device
 from .engine.settings import Options, Settings
 from .helpers.checks import check_choice, check_fdr, check_integer
+from .helpers.progress import stage
 from .helpers.storage import PathLike
 from .helpers.text import column_names
 from .independence.known import Known
@@ -90,7 +91,8 @@ class DiffusionGraph(BaseEstimator):
         Whether `X` has a row for each variable.
     checks : bool
         Look for what would mislead the graph, and give a `DataWarning` that says what to pass. Repeated rows
-        and rows of zeros are left out, and a column that is a total of others is refused.
+        and rows of zeros are left out, and a column that is a total of others is refused. Edges that a
+        few unusual rows or a filled-in value have made are named.
     steps : int, optional
         As for `fit_score`.
     n_anchors : int
@@ -130,7 +132,8 @@ class DiffusionGraph(BaseEstimator):
     image_shape_ : tuple or None
         The shape of an image, or None for a table.
     n_samples_ : int
-        The rows that were used.
+        The rows that were used. Of over 20,000, or fewer in a wide table, a sample judges nonlinear links and
+        categories. The linear tests and the weights use all.
     seed_ : int
         The seed that was drawn from `random_state`. Passing it as `random_state` repeats the fit.
     n_features_in_, feature_names_in_
@@ -221,7 +224,7 @@ class DiffusionGraph(BaseEstimator):
         return cls(**(recipe | changes))
 
     def fit(self, X: ArrayLike | Table, y: object = None) -> "DiffusionGraph":
-        """Fit to a table, (n, D), which may be sparse or an AnnData, or to images, (n, C, H, W)."""
+        """Fit to images, (n, C, H, W), or a table: an array, data frame, pyarrow table or AnnData."""
         for fitted in (
             "adjacency_",
             "stats_",
@@ -242,12 +245,12 @@ class DiffusionGraph(BaseEstimator):
         self.seed_, rng = seed, stream(seed, is_old=is_old)
         with one_pool(rows.values.size):
             self._hold(fit_graph(rows, self._checked_recipe(adjustments, device, rng)))
-            self.reselect()
+            with stage(self.progress, "Weighing the edges"):
+                self.reselect()
         if self.checks:
             self._result.notice_contradictions(self.fdr)
             notice_hub(self.edges_, rows)
-        if self.checks and adjustments.any():
-            notice_nonlinear_triangles(self.edges_)
+            notice_nonlinear_triangles(self.edges_, self._result.prepared)
         return self
 
     @functools.cached_property
@@ -443,6 +446,7 @@ class DiffusionGraph(BaseEstimator):
             n_anchors=n_anchors,
             sampling=self._sampling(levels=self.levels, needed_level=self.level, checkpoint=self.checkpoint),
             runs_tests=self.selection == "auto",
+            fdr=self.fdr,
             known=Known.checked(self.required, self.forbidden, column_names(self)),
             rng=rng,
         )

@@ -8,10 +8,8 @@ import torch
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from ..independence.basis import Basis
-from ..independence.factors import Confounders
-from ..independence.gcm import job_of, residuals_of
-from ..independence.separators import Separators
+from ..independence.gcm import residuals_of
+from ..independence.retests import Retests
 from ..numerics.least_squares import orthonormalised
 from ..prepare.marginals import Floats
 from ..prepare.scores import Scores
@@ -46,16 +44,9 @@ def associations(
     """Those of the `edges` that have a category at one end, each with its position."""
     if not len(wanted := np.flatnonzero(scores.has_category(edges))):
         return
-    basis, neighbours = Basis(scores), [set[int]() for _ in scores.values]
-    for i, j in edges.tolist():
-        neighbours[i].add(j)
-        neighbours[j].add(i)
-    separators, jobs = Separators(neighbours), []
-    for pair in map(tuple, edges[wanted].tolist()):
-        sides = separators.sides(pair)
-        jobs.append(job_of(basis, pair, tuple(sorted(sides[0] | sides[1]))[: basis.max_given], sides))
     with torch.autocast("cpu", enabled=False):
-        for batch in residuals_of(basis, jobs, Confounders(basis.functions) if is_confounded else None):
+        basis, jobs, confounders = Retests(len(scores.values), edges, edges[wanted], is_confounded).on(scores)
+        for batch in residuals_of(basis, jobs, confounders):
             sizes = [
                 width or min(_FUNCTIONS, batch.values.shape[2]) for width in basis.widths_of(batch.pairs)
             ]

@@ -1,5 +1,6 @@
 """Tests of whether a pair's link differs between two independent samples."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,14 +49,24 @@ def _marginal_distances(first: Scores, second: Scores) -> Floats:
     return distances
 
 
-def differences(first: Scores, second: Scores, pairs: NDArray[np.int64], is_confounded: bool) -> Differences:
-    """The samples have the same columns, with the same codes, and `pairs` are the edges of either."""
+def differences(
+    first: Scores,
+    second: Scores,
+    pairs: NDArray[np.int64],
+    is_confounded: bool,
+    wholes: Sequence[Scores] = (),
+) -> Differences:
+    """The samples have the same columns, with the same codes, and `pairs` are the edges of either.
+
+    If they are parts of longer tables, numbers are compared in those `wholes`.
+    """
+    wholes = wholes or (first, second)
     weights, p_values = np.zeros((2, len(pairs))), np.ones(len(pairs))
     in_shape, is_common = np.zeros((2, len(pairs)), dtype=bool)
     total = len(first.values) * (len(first.values) - 1) // 2
     if (numeric := ~first.has_category(pairs)).any():
         weights[:, numeric], p_values[numeric], in_shape[numeric], together = _of_numbers(
-            first, second, pairs, is_confounded
+            wholes[0], wholes[1], pairs, is_confounded
         )
         is_common[numeric] = together * total < _POOLED_LEVEL
     others = dict(associations(second, pairs, is_confounded))

@@ -34,11 +34,18 @@ class RowEvidence(NamedTuple):
 
     @classmethod
     def of(
-        cls, scores: Scores, pairs: NDArray[np.int64], is_confounded: bool, tests_shapes: bool
+        cls,
+        sample: Scores,
+        pairs: NDArray[np.int64],
+        is_confounded: bool,
+        tests_shapes: bool,
+        whole: Scores | None = None,
     ) -> "RowEvidence":
+        """Categories are judged in the `sample`, and numbers in the `whole` table if that has more rows."""
+        scores = whole or sample
         weights, errors, freedom, curvature = np.zeros((4, len(pairs)))
         is_curved, changes_sign = np.zeros((2, len(pairs)), dtype=bool)
-        for place, association in associations(scores, pairs, is_confounded):
+        for place, association in associations(sample, pairs, is_confounded):
             weights[place], freedom[place] = association.strength(), association.freedom
             errors[place] = association.freedom**-0.5
         if len(numeric := np.flatnonzero(~scores.has_category(pairs))):

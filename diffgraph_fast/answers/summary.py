@@ -42,6 +42,17 @@ def summary(graph: Any) -> str:
     return f"{edges} among {graph.n_features_in_:,} columns, from {graph.n_samples_:,} rows"
 
 
+def sample_note(graph: Any) -> str:
+    """Empty unless the table is so long that some of the work took a sample."""
+    prepared = graph._result.prepared
+    if prepared.all_scores is None:
+        return ""
+    return (
+        f"the linear tests and the weights use all {graph.n_samples_:,} rows. Nonlinear links, "
+        f"categories and stability are judged on a sample of {prepared.scores.values.shape[1]:,}"
+    )
+
+
 def notebook_summary(graph: Any) -> str:
     def row(tag: str, cells: tuple[str, ...]) -> str:
         return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
@@ -51,5 +62,5 @@ def notebook_summary(graph: Any) -> str:
     table = f"<table><thead>{row('th', EDGE_HEADINGS)}</thead><tbody>{rows}</tbody></table>" if rows else ""
     more = f"<p>{rest:,} more are in <code>edges_</code> and <code>to_frame()</code>.</p>" if rest > 0 else ""
     # The classes keep a notebook from reading dollar signs in names as mathematics.
-    heading = f"<p><b>DiffusionGraph</b>: {summary(graph)}</p>"
+    heading = f"<p><b>DiffusionGraph</b>: {'; '.join(filter(None, (summary(graph), sample_note(graph))))}</p>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{table}{more}</div>'

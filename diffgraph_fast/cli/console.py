@@ -2,6 +2,7 @@
 
 import sys
 
+from ..helpers.progress import clear_bars
 from ..helpers.text import visible
 from ..helpers.trouble import Trouble
 
@@ -12,4 +13,5 @@ def in_shell_terms(message: object) -> str:
 
 def tell(kind: str, message: object) -> None:
     line = " ".join(part.strip() for part in str(message).splitlines())
+    clear_bars()
     print(f"{kind}: {visible(line)}", file=sys.stderr, flush=True)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..answers.summary import DIFFERENCE_HEADINGS, difference_cells, summary
+from ..answers.summary import DIFFERENCE_HEADINGS, difference_cells, sample_note, summary
+from ..helpers.progress import stage
 from ..helpers.text import aligned, visible
 from ..helpers.trouble import DataWarning
-from ..output.folder import output_folder
+from ..output.folder import TABLE_RESULTS, output_folder
 from .console import tell
 from .run_options import add_run_options, check_run_options
 from .table_options import add_table_options, split_names, table_from_options
@@ -22,12 +23,22 @@ if TYPE_CHECKING:
     from ..output.findings import Findings
     from ..tables import Table
 
+_DOTS_NOTE = (
+    "with --dots, report.html holds up to 1,000 whole rows of the table, which anyone who has the file can "
+    "read: share it only where you would share the table"
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `run` reads."""
     add = parser.add_argument
     add("table", metavar="TABLE", help="a CSV, xlsx, parquet, npy, SPSS, Stata, h5ad or mtx file")
     add("--out", metavar="DIR", help="write the edges, pictures and a report to this folder")
+    add(
+        "--dots",
+        action="store_true",
+        help="draw edges with a dot for each row. The report then holds up to 1000 whole rows of the table",
+    )
     add_run_options(parser)
     add("--fdr", metavar="RATE", type=float, help="the share of false edges to stay under (default: 0.05)")
     add(
@@ -63,12 +74,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Fit the table, write the results if asked to, and print the edges."""
     _check_flags(args)
-    with nullcontext() if args.out is None else output_folder(args.out, args.overwrite) as folder:
+    with _results_folder(args) as folder:
         findings = _findings(args)
         if folder:
-            from ..output.results import write_results
+            with stage(None, "Writing the results"):
+                from ..output.results import write_results
 
-            write_results(findings, folder, Path(args.table).name, _reading_options(args))
+                write_results(findings, folder, Path(args.table).name, _reading_options(args))
     # Printed last, so that a pipe that closes early cannot cost the results.
     graph, comparison = findings.graph, findings.comparison
     print(f"{summary(graph)} (backend: {graph.stats_.backend}, seed: {graph.seed_})")
@@ -82,6 +94,20 @@ def run(args: argparse.Namespace) -> int:
     if folder:
         print(f"\nThe results are in {visible(args.out)}: start with report.html")
     return 0
+
+
+def _results_folder(args: argparse.Namespace) -> AbstractContextManager[Path | None]:
+    if args.out is None:
+        return nullcontext()
+    asked = {
+        "differences.csv": args.compare,
+        "stability.csv": args.stability,
+        "edge_values.csv": args.edge_values,
+        "forbidden.csv": args.forbidden,
+    }
+    names = TABLE_RESULTS | {name for name, given in asked.items() if given}
+    inputs = [path for path in (args.table, args.required, args.forbidden) if path is not None]
+    return output_folder(args.out, args.overwrite, names, inputs)
 
 
 @contextmanager
@@ -104,7 +130,8 @@ def _as_notes(notes: list[str]) -> Iterator[None]:
 
 def _findings(args: argparse.Namespace) -> Findings:
     aside = [name for name in (args.group, args.compare, *(args.adjust or ())) if name is not None]
-    table = table_from_options(args.table, args, aside, args.time_series)
+    with stage(None, "Reading the table"):
+        table = table_from_options(args.table, args, aside, args.time_series)
     from ..tables.pairs import read_pairs
 
     notes, nodes = list(table.notes), [*table.names, *table.categories]
@@ -118,9 +145,10 @@ def _findings(args: argparse.Namespace) -> Findings:
     names = [name for name, _ in table.others[: len(aside)]]
     group = None if args.group is None else names.pop(0)
 
-    from ..output.findings import Findings
-    from ..prepare.columns import constant_columns_note
-    from .groups import compared, two_values
+    with stage(None, "Loading PyTorch"):
+        from ..output.findings import Findings
+        from ..prepare.columns import constant_columns_note
+        from .groups import compared, two_values
 
     if args.compare is not None:
         two_values(table, names[0])
@@ -128,12 +156,16 @@ def _findings(args: argparse.Namespace) -> Findings:
     with _as_notes(trouble):
         graph = _fitted(table, args, adjust=names or None, group=group, **known)
         comparison = None if args.compare is None else compared(graph, table, names[0])
+    later = [sample_note(graph), _DOTS_NOTE * args.dots]
     if graph.constant_columns_:
-        notes.append(constant_columns_note(graph.constant_columns_, bool(aside)).for_shell())
-        tell("note", notes[-1])
+        later.append(constant_columns_note(graph.constant_columns_, bool(aside)).for_shell())
+    for note in filter(None, later):
+        notes.append(note)
+        tell("note", note)
     stability = None if args.stability is None else graph.stability(args.stability)
-    values = (table.lines, graph.edge_values(table)) if args.edge_values else None
-    return Findings(graph, graph.nodes(), trouble, notes, stability, comparison, values)
+    with stage(None, "Describing the columns and rows"):
+        values = (table.lines, graph.edge_values(table)) if args.edge_values else None
+        return Findings(graph, graph.nodes(), trouble, notes, stability, comparison, values, args.dots)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -145,7 +177,8 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise ValueError("--fdr needs --selection auto, since kmeans runs no tests")
     if args.stability is not None and (args.stability < 1 or not tests):
         raise ValueError("--stability needs --selection auto, and a count of at least 1")
-    for flag, given in (("--overwrite", args.overwrite), ("--edge-values", args.edge_values)):
+    of_files = {"--overwrite": args.overwrite, "--edge-values": args.edge_values, "--dots": args.dots}
+    for flag, given in of_files.items():
         if given and args.out is None:
             raise ValueError(f"{flag} needs --out")
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..helpers.extras import require
+from ..helpers.progress import stage
 from ..helpers.text import visible
-from ..output.folder import output_folder
+from ..output.folder import RESULTS, output_folder
 from .run_options import add_run_options, check_run_options
 
 if TYPE_CHECKING:
@@ -51,8 +52,10 @@ def run(args: argparse.Namespace) -> int:
     """Write the results, and then print the edge counts."""
     _check_flags(args)
     require("matplotlib", "plot", "the images command")
-    with output_folder(args.out, args.overwrite) as folder:
-        images = _read(args.path)
+    further = ("model.safetensors", "samples.png") if args.model in _TRAINED else ("posterior.png",)
+    with output_folder(args.out, args.overwrite, {*RESULTS, *further}, [args.path]) as folder:
+        with stage(None, "Reading the images"):
+            images = _read(args.path)
         lines = (_with_training if args.model in _TRAINED else _with_pretrained)(args, images, folder)
     # Printed last, so that a pipe that closes early cannot cost the results.
     print(*lines, f"The results are in {visible(args.out)}: start with graph.png", sep="\n")

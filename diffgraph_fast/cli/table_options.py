@@ -21,15 +21,22 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     for flag, meaning in (
         ("--columns", "use only these columns"),
         ("--exclude", "leave out these columns"),
-        ("--keep", "use these columns although they look like dates or identifiers"),
+        ("--keep", "use these columns although they look like dates, identifiers or labelled categories"),
         ("--categorical", "take these columns of codes as unordered categories"),
     ):
         group.add_argument(flag, metavar="NAMES", type=split_names, action="extend", help=meaning)
     group.add_argument(
+        "--exclude-rows",
+        metavar="LINES",
+        type=line_numbers,
+        action="extend",
+        help="leave out the rows in these lines of the file, such as 12,40",
+    )
+    group.add_argument(
         "--missing",
         metavar="WORD",
         action="append",
-        help="a word or code that means a missing value; repeatable",
+        help="a word or code that means a missing value, or NAME=WORD for one column; repeatable",
     )
     group.add_argument(
         "--gaps", choices=("use", "drop"), help="use every observed cell (default), or drop incomplete rows"
@@ -83,7 +90,12 @@ def table_from_options(
         transpose=bool(namespace.transpose),
         time_series=time_series,
         categorical=namespace.categorical or (),
+        exclude_rows=namespace.exclude_rows or (),
     )
+
+
+def line_numbers(text: str) -> list[int]:
+    return [int(field) for field in split_names(text)]
 
 
 def split_names(text: str) -> list[str]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,12 @@ def write(path: PathLike, kind: str, tensors: Mapping[str, Tensor], details: Map
     with atomic_path(path) as temporary:
         temporary.touch()
         mode = temporary.stat().st_mode
-        save_file(arrays, temporary, metadata={_HEADER_KEY: json.dumps(header)})
+        try:
+            save_file(arrays, temporary, metadata={_HEADER_KEY: json.dumps(header)})
+        except SafetensorError as error:
+            if not (code := re.search(r"(?:os error|code:) (\d+)", str(error))):
+                raise
+            raise OSError(int(code[1]), os.strerror(int(code[1])), str(temporary)) from error
         temporary.chmod(mode)  # safetensors makes its files private, whatever the umask
 
 

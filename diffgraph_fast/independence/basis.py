@@ -1,5 +1,6 @@
 """A basis expansion of each column, and regressions of columns on the expansions of others."""
 
+import copy
 import functools
 import itertools
 from collections import defaultdict
@@ -49,6 +50,7 @@ class Basis:
         self.is_discrete = torch.from_numpy(scores.is_discrete.copy())
         self.terms = min(max(round(self.rows**0.3), 2), _MAX_TERMS)
         self.max_given = min(self.rows // _ROWS_PER_ADDITIVE_TERM, _MAX_ADDITIVE_TERMS)
+        self.max_products = _MAX_PRODUCTS
         self.widths: list[int] = (scores.levels - 1).clip(min=0).tolist()
         most = max(self.terms, *self.widths)
         self.functions = torch.from_numpy(np.zeros((self.dim, most, self.rows), dtype=np.float32))
@@ -70,6 +72,13 @@ class Basis:
         self.strata = Strata(scores) if any(self.widths) and is_plain else None
         self.design = functools.cache(self._design)
 
+    def linear(self) -> "Basis":
+        """The same functions, with regressions on the normal scores alone."""
+        basis = copy.copy(self)
+        basis.terms, basis.max_products = 1, 0
+        basis.design = functools.cache(basis._design)
+        return basis
+
     def complete(self, columns: Tensor) -> Tensor | None:
         """(B, n): 1 in the rows that have all of `columns`, (B, C). None if the table is complete."""
         return None if self.seen is None else self.seen[columns].prod(dim=1)
@@ -90,7 +99,7 @@ class Basis:
             max(min(rows // _ROWS_PER_ADDITIVE_TERM, _MAX_ADDITIVE_TERMS) // max(count, 1), 1), self.terms
         )
         first, second = [(k, a) for k, width in enumerate(widths) for a in range(width or terms)], []
-        budget = min(rows // _ROWS_PER_PRODUCT, _MAX_PRODUCTS)
+        budget = min(rows // _ROWS_PER_PRODUCT, self.max_products)
         for order in range(min(terms, 6) * (count * (count - 1) // 2 <= budget)):
             products = [
                 ((k, a), (m, order - a))

@@ -25,12 +25,13 @@ from .missing import residuals_of_incomplete
 
 # A pair gets several tests, combined by a weighted Bonferroni correction. The test of size k uses all k * k
 # products of the first k functions of the two columns.
-_GROUP_WEIGHTS = {1: 0.6, 2: 0.15, 4: 0.12, 7: 0.03}
+LINEAR_WEIGHT = 0.6
+_GROUP_WEIGHTS = {1: LINEAR_WEIGHT, 2: 0.15, 4: 0.12, 7: 0.03}
 _THREE_WAY_WEIGHT = 0.1
 _ROWS_PER_PRODUCT = 6
 # Regressions are never exact, and with enough rows their error would pass for an edge. So a test given
 # other columns never counts for more than this many rows.
-_TRUSTED_ROWS_LINEAR, _TRUSTED_ROWS = 30_000, 6_000
+TRUSTED_ROWS_LINEAR, _TRUSTED_ROWS = 30_000, 6_000
 _FEW_ROWS, _WORTH_BOUNDING = 400, 100
 # Smaller p-values count as zero, which saves the work of making them exact.
 NEGLIGIBLE = 1e-20
@@ -104,12 +105,16 @@ def residuals_of(
 
 
 def run_tests(
-    basis: Basis, jobs: Sequence[tuple[Columns, ...]], confounders: Confounders | None = None
+    basis: Basis,
+    jobs: Sequence[tuple[Columns, ...]],
+    confounders: Confounders | None = None,
+    linear: bool = True,
 ) -> list[Test]:
+    """Without `linear`, the linear test is left to the caller, with its `LINEAR_WEIGHT`."""
     results = np.empty((len(jobs), 3))
     for numbers, pairs, given, residuals, freedom, used in residuals_of(basis, jobs, confounders):
         regressed = given.shape[1] > 0 or confounders is not None or basis.is_adjusted
-        results[numbers, :2] = _tested(basis, pairs, given, regressed, residuals, freedom, used)
+        results[numbers, :2] = _tested(basis, pairs, given, regressed, residuals, freedom, used, linear)
         results[numbers, 2] = used is None or (freedom > MIN_FREEDOM).numpy()
     if basis.strata is not None and confounders is None:
         for result, (pair, _, *sides) in zip(results, jobs, strict=True):
@@ -128,6 +133,7 @@ def _tested(
     residuals: Tensor,
     freedom: Tensor,
     used: Tensor | None,
+    linear: bool,
 ) -> Floats:
     """If only some rows are `used`, the residuals are scaled so that a mean over all is one over those."""
     groups, terms, conditional = _groups(basis, pairs), residuals.shape[2], given.shape[1] > 0
@@ -144,8 +150,9 @@ def _tested(
     total = sum(groups.values()) + conditional * _THREE_WAY_WEIGHT
     free, best = freedom.double().numpy(), np.ones(len(pairs))
     for (first, second), weight in groups.items():
-        size = first * second
-        rows = _discounted(free, _TRUSTED_ROWS_LINEAR if size == 1 else _TRUSTED_ROWS) if regressed else free
+        if (size := first * second) == 1 and not linear:
+            continue
+        rows = _discounted(free, TRUSTED_ROWS_LINEAR if size == 1 else _TRUSTED_ROWS) if regressed else free
         count, factor = ranks[:, 0, first - 1] * ranks[:, 1, second - 1], total / weight
         square = squares[:, :first, :second].sum(axis=(1, 2))
         # A few extreme rows can inflate the statistic, so it is studentised by the products' own covariance.

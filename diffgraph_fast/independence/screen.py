@@ -23,12 +23,12 @@ _WELL_CONNECTED, _FEW_PARTNERS = 3, 2
 
 
 class Screen:
-    def __init__(self, basis: Basis, confounders: Confounders | None) -> None:
+    def __init__(self, basis: Basis, confounders: Confounders | None, only_linear: bool = False) -> None:
         self._basis, self._confounders = basis, confounders
         self._level = _LEVEL if basis.dim <= NARROW else _CHANCE_PARTNERS / basis.dim
         sizes = group_sizes(basis)
         sizes += [max(basis.widths)] * (max(basis.widths) > sizes[-1])
-        self._sizes = affordable_sizes(sizes, basis.dim, basis.rows)
+        self._sizes = [1] if only_linear else affordable_sizes(sizes, basis.dim, basis.rows)
         self._given: list[Columns | None] = [None] * basis.dim
         self._changed = basis.functions.new_zeros(basis.dim, dtype=torch.bool)
         self._residuals = large_zeros(basis.functions, basis.dim, self._sizes[-1], basis.rows)

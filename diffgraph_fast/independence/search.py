@@ -29,7 +29,7 @@ _LEFTOVER_LIMIT = 6.0
 # neighbours. Their number times the rows stays under the second limit.
 _CANDIDATES_PER_COLUMN, _CANDIDATE_CELLS = 4, 2**20
 # A column with more neighbours than this is a hub.
-_HUB = 40
+HUB = 40
 # The false discovery rate within the search, and the expected number of false edges that it always allows.
 _SEARCH_LEVEL, _CHANCE_EDGES = 0.025, 2.5
 # In the first waves each column may change once. After this many, each wave may make twice as many changes.
@@ -111,7 +111,7 @@ class _Search:
     def own_neighbours(self) -> list[Columns]:
         """Each column's neighbours. A hub gets none, since regressing it on them would leave no residual."""
         return [
-            self.affordable(others, (column,)) if len(others) <= _HUB else ()
+            self.affordable(others, (column,)) if len(others) <= HUB else ()
             for column, others in enumerate(self.neighbours)
         ]
 
@@ -119,7 +119,7 @@ class _Search:
         if self.confounders is not None:
             return False
         given = self.own_neighbours()
-        columns = [column for column, others in enumerate(self.neighbours) if len(others) <= _HUB]
+        columns = [column for column, others in enumerate(self.neighbours) if len(others) <= HUB]
         leftover = leftover_dependence(
             self.basis.functions[:, 0],
             self.screen.residuals(given),
@@ -132,7 +132,7 @@ class _Search:
 
     def sharing(self, middles: Iterable[int]) -> NDArray[np.int64]:
         """The codes, ``i * D + j``, of the pairs that have one of `middles` as a common neighbour."""
-        circles = (sorted(self.neighbours[k]) for k in middles if len(self.neighbours[k]) <= _HUB)
+        circles = (sorted(self.neighbours[k]) for k in middles if len(self.neighbours[k]) <= HUB)
         codes = [i * self.basis.dim + j for circle in circles for i, j in itertools.combinations(circle, 2)]
         return np.unique(np.array(codes, dtype=np.int64))
 
@@ -189,7 +189,7 @@ class _Search:
         """Test each hub with its neighbours' neighbours. Alike spokes can link to each other instead."""
         tried: set[Pair] = set()
         while True:
-            hubs = [hub for hub, others in enumerate(self.neighbours) if len(others) > _HUB]
+            hubs = [hub for hub, others in enumerate(self.neighbours) if len(others) > HUB]
             reach = {
                 hub: set().union(*(self.neighbours[k] for k in self.neighbours[hub]))
                 - self.neighbours[hub]

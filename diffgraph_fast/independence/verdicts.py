@@ -18,6 +18,7 @@ from ..numerics.widths import NARROW
 from ..prepare.marginals import Floats
 from ..prepare.scores import Scores
 from ..selection.rules import MIN_STRENGTH, Adjacency, edges_and_scores, relative_strength
+from .all_rows import AllRows, on_all_rows
 from .basis import Basis
 from .gcm import NEGLIGIBLE
 from .known import Known
@@ -83,12 +84,17 @@ def pairs_within(interactions: Sequence[Sequence[int]]) -> list[Pair]:
     )
 
 
-def searched(scores: Scores, proposals: Proposals, progress: bool | None) -> Verdicts:
+def searched(
+    scores: Scores, proposals: Proposals, progress: bool | None, rows: AllRows | None = None
+) -> Verdicts:
     with (
         progress_bar(progress, None, "Testing pairs", " passes") as bar,
         torch.autocast("cpu", enabled=False),
     ):
-        return Verdicts.of(edge_p_values(Basis(scores), proposals, bar.update), *scores.values.shape)
+        outcome = edge_p_values(Basis(scores), proposals, bar.update)
+        if rows is not None:
+            outcome = on_all_rows(outcome, proposals.known, scores, rows, bar.update)
+    return Verdicts.of(outcome, *scores.values.shape)
 
 
 def _forced(view: PairView, proposed: Adjacency, columns: NDArray[np.int64]) -> Adjacency:
@@ -108,6 +114,7 @@ def verdicts_on(
     validated: bool,
     known: Known,
     progress: bool | None,
+    rows: AllRows | None = None,
 ) -> Verdicts:
     """Training found these `interactions` of columns. `validated` says that held-out rows confirmed them."""
     view = PairView(stats)
@@ -115,7 +122,9 @@ def verdicts_on(
     start = pairs_within(interactions)
     if view.dim <= NARROW:
         start += map(tuple, view.pairs[proposed][np.argsort(-merits[proposed], kind="stable")].tolist())
-    verdicts = searched(scores, Proposals(view.pairs, merits, list(dict.fromkeys(start)), known), progress)
+    verdicts = searched(
+        scores, Proposals(view.pairs, merits, list(dict.fromkeys(start)), known), progress, rows
+    )
     if not validated:
         return verdicts
     forced = view.pairs[_forced(view, proposed, np.concatenate(interactions))]

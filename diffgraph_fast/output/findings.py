@@ -37,6 +37,7 @@ class Findings(NamedTuple):
     stability: Any = None  # a matrix
     comparison: Comparison | None = None
     edge_values: tuple[Sequence[int], NDArray[np.float32]] | None = None  # and each row's line in the file
+    dots: bool = False  # whether the report may hold single rows
 
     def edge_stability(self) -> list[float] | None:
         return (

@@ -16,7 +16,7 @@ class Picture(NamedTuple):
     caption: str
 
 
-def write_pictures(graph: DiffusionGraph, folder: Path) -> list[Picture]:
+def write_pictures(graph: DiffusionGraph, folder: Path, dots: bool = False) -> list[Picture]:
     """Draw those that say something about this graph. Without matplotlib, raise ImportError."""
     pictures = []
 
@@ -53,14 +53,13 @@ def write_pictures(graph: DiffusionGraph, folder: Path) -> list[Picture]:
         edge = max(graph.edges_[:10], key=lambda edge: edge.nonlinearity)
         add(
             "edge.png",
-            partial(plots.plot_edge, source=edge.source, target=edge.target),
+            partial(plots.plot_edge, source=edge.source, target=edge.target, dots=dots),
             (8, 5.5),
             f"One edge: {edge.source} and {edge.target}",
-            "How one column is distributed within each level of the other, in up to 1,000 rows."
+            "How one column is distributed within each level of the other."
             if edge.categorical
-            else "The least linear of the strongest edges, with a dot for each row (1,000 at most). Blue is "
-            "where the two rise together, and red where one falls as the other rises. A linear link is one "
-            "colour.",
+            else "The least linear of the strongest edges. Blue is where the two rise together, and red "
+            "where one falls as the other rises. A linear link is one colour.",
         )
     return pictures
 

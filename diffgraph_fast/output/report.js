@@ -23,17 +23,21 @@ const wrapped = (text) => brief(text).replace(/(?!.{1,12}$)(.{1,12}|\S+)\s+/gy, 
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const positions = (nodes) => ({ x: nodes.map((node) => data.x[node]), y: nodes.map((node) => data.y[node]) });
 
-function unpacker({ low, step, codes }) {
+// A slider hides the edges whose value is under its own.
+const sliders = [
+  ["least-weight", data.weights.map(([weight]) => Math.abs(weight)), 2],
+  ["least-stability", data.stabilities?.map((share) => Number(share.toFixed(2))) ?? data.ends.map(() => 1), 2],
+  ["confidence", data.confidences, 3],
+].map(([id, values, places]) => ({ input: byId(id), values, places }));
+
+function unpacked({ low, step, codes }, column) {
   const bytes = atob(codes);
-  return (column) =>
-    Array.from({ length: data.rows }, (_, row) => {
-      const at = 2 * (column * data.rows + row);
-      const code = bytes.charCodeAt(at) + 256 * bytes.charCodeAt(at + 1);
-      return code === 65535 ? NaN : low[column] + code * step[column];
-    });
+  return Array.from({ length: data.dots.rows }, (_, row) => {
+    const at = 2 * (column * data.dots.rows + row);
+    const code = bytes.charCodeAt(at) + 256 * bytes.charCodeAt(at + 1);
+    return code === 65535 ? NaN : low[column] + code * step[column];
+  });
 }
-const columnValues = unpacker(data.values);
-const localStrengths = unpacker(data.local);
 
 function lines(edges, color, width, opacity) {
   const along = (axis) => edges.flatMap((edge) => [...data.ends[edge].map((node) => axis[node]), null]);
@@ -128,18 +132,18 @@ function list() {
 
 function filter() {
   const query = byId("search").value.trim().toLowerCase();
-  const least = Number(byId("confidence").value);
+  const strong = (edge) => sliders.every(({ input, values }) => values[edge] >= Number(input.value));
   const found = (test) => data.names.flatMap((name, node) => (test(name.toLowerCase()) ? [node] : []));
   const exact = found((name) => name === query);
   const nodes = exact.length ? exact : found((name) => name.includes(query));
   state.matches = query ? new Set(nodes) : null;
   const passes = data.ends.map(
-    (ends, edge) => data.confidences[edge] >= least && (!query || ends.some((node) => state.matches.has(node))),
+    (ends, edge) => strong(edge) && (!query || ends.some((node) => state.matches.has(node))),
   );
   state.shown = passes.flatMap((passed, edge) => (passed ? [edge] : []));
   state.listed = PAGE_ROWS;
   list();
-  byId("least").textContent = least.toFixed(3);
+  for (const { input, places } of sliders) input.nextElementSibling.textContent = Number(input.value).toFixed(places);
   byId("status").textContent =
     query && !nodes.length
       ? "No column has that in its name."
@@ -160,24 +164,70 @@ function spread(values, phase) {
   return values.map((value, row) => value + 0.7 * step * (((row * phase) % 1) - 0.5));
 }
 
-// A box for each level or, between two categories, the shares of one's levels within each level of the other.
-function categoryPlot(ends) {
-  const [group, other] = data.levels[ends[0]] ? ends : [...ends].reverse();
-  const [codes, values] = [group, other].map((node) => columnValues(data.places[node]));
-  const within = data.levels[group].map((_, code) => values.filter((value, row) => codes[row] === code && Number.isFinite(value)));
-  const ticks = (node) => ({ tickvals: data.levels[node].map((_, code) => code), ticktext: data.levels[node].map(brief) });
-  const axis = (node) => ({ title: { text: brief(data.names[node]) }, zeroline: false, automargin: true, ...(data.levels[node] && ticks(node)) });
-  const layout = { xaxis: axis(group), yaxis: axis(other), margin: { l: 10, r: 0, t: 10, b: 10 }, font: FONT, showlegend: false };
-  const box = (y, code) => ({ type: "box", y, x0: code, boxpoints: false, line: { color: data.signColours[0] }, hoverinfo: "skip" });
-  const shares = () => ({
+const COLOURS = "Blue is where the two rise together given the other columns, and orange where one falls as the other rises.";
+const plainAxis = (node) => ({ title: { text: brief(data.names[node]) }, zeroline: false, automargin: true });
+
+function binnedAxis(node) {
+  const [size, tickvals, labels] = data.bins.axes[node];
+  return { ...plainAxis(node), type: "linear", range: [-0.5, size - 0.5], tickvals, ticktext: labels.map(brief) };
+}
+
+function colouredBy(color, share) {
+  const sizes = color.filter(Number.isFinite).map(Math.abs).sort((a, b) => a - b);
+  const limit = sizes[Math.floor(share * (sizes.length - 1))] || 1;
+  return {
+    color,
+    cmin: -limit,
+    cmax: limit,
+    colorscale: [[0, data.signColours[-1]], [0.5, "#f0f0f0"], [1, data.signColours[1]]],
+    colorbar: { title: { text: "local strength", side: "right" }, thickness: 12 },
+    line: { color: "#7b8794", width: 0.3 },
+  };
+}
+
+// Each of these gives a picture's trace, its two axes and its caption.
+function dotPicture(edge) {
+  const [x, y] = data.ends[edge].map((node) => unpacked(data.dots.values, data.dots.columns.indexOf(node)));
+  const marker = { ...colouredBy(unpacked(data.dots.local, edge), 0.9), size: 6 };
+  const trace = { mode: "markers", x: spread(x, 0.7548777), y: spread(y, 0.5698403), marker, hoverinfo: "skip" };
+  return [trace, data.ends[edge].map(plainAxis), `A dot for each of ${counted(data.dots.rows, "row")}. ${COLOURS}`];
+}
+
+const binsCaption = () =>
+  `From ${counted(data.bins.rows, "row")}. Cells with under ${data.bins.fewest} are left blank, so that no single row shows.`;
+
+function binPicture(edge) {
+  const counts = data.bins.counts[edge];
+  const cells = counts.flatMap((row, y) => row.flatMap((count, x) => (count ? [{ x, y, count }] : [])));
+  const most = Math.max(...counts.flat());
+  const widest = 280 / Math.max(counts.length, counts[0].length, 5);
+  const marker = colouredBy(cells.map(({ x, y }) => data.bins.hundredths[edge][y][x] / 100), 1);
+  const trace = {
+    mode: "markers",
+    x: cells.map(({ x }) => x),
+    y: cells.map(({ y }) => y),
+    marker: { ...marker, size: cells.map(({ count }) => widest * Math.sqrt(count / most)), opacity: 1 },
+    hovertext: cells.map(({ count }) => counted(count, "row")),
+    hoverinfo: "text",
+  };
+  return [trace, data.ends[edge].map(binnedAxis), `A circle's area is its number of rows. ${COLOURS} ${binsCaption()}`];
+}
+
+function sharePicture(edge) {
+  const turned = !data.categories.includes(data.ends[edge][0]);
+  const stored = data.bins.counts[edge];
+  const counts = turned ? stored[0].map((_, x) => stored.map((row) => row[x])) : stored;
+  const totals = counts[0].map((_, x) => counts.reduce((sum, row) => sum + row[x], 0));
+  const trace = {
     type: "heatmap",
-    z: data.levels[other].map((_, code) => within.map((own) => own.filter((value) => value === code).length / own.length)),
+    z: counts.map((row) => row.map((count, x) => count / (totals[x] || 1))),
     zmin: 0,
     colorscale: [[0, "#ffffff"], [1, data.signColours[0]]],
     colorbar: { title: { text: "share within each column", side: "right" }, thickness: 12 },
     hoverinfo: "skip",
-  });
-  return Plotly.react("scatter", data.levels[other] ? [shares()] : within.map(box), layout, CONFIG);
+  };
+  const ends = turned ? [...data.ends[edge]].reverse() : data.ends[edge];
+  return [trace, ends.map(binnedAxis), `How one column is distributed within each level of the other. ${binsCaption()}`];
 }
 
 function choose(edge) {
@@ -186,29 +236,13 @@ function choose(edge) {
   state.chosen = edge;
   const [source, target] = data.ends[edge];
   const [weight, low, high] = data.weights[edge].map((value) => value.toFixed(2));
-  const hasCategory = source in data.levels || target in data.levels;
-  byId("dots").hidden = hasCategory;
+  const hasCategory = data.ends[edge].some((node) => data.categories.includes(node));
   const varies = data.signs[edge] || hasCategory ? "" : " Its sign varies, so the weight is only an average.";
+  const [trace, [xaxis, yaxis], caption] = (hasCategory ? sharePicture : data.dots ? dotPicture : binPicture)(edge);
   byId("pair").textContent = `${data.names[source]} and ${data.names[target]}`;
   byId("weight").textContent = `Weight ${weight} (95% interval ${low} to ${high}).${varies}`;
-  if (hasCategory) return categoryPlot([source, target]);
-  const color = localStrengths(edge);
-  const sizes = color.filter(Number.isFinite).map(Math.abs).sort((a, b) => a - b);
-  const limit = sizes[Math.floor(0.9 * sizes.length)] || 1;
-  const marker = {
-    color,
-    cmin: -limit,
-    cmax: limit,
-    colorscale: [[0, data.signColours[-1]], [0.5, "#f0f0f0"], [1, data.signColours[1]]],
-    colorbar: { title: { text: "local strength", side: "right" }, thickness: 12 },
-    size: 6,
-    line: { color: "#7b8794", width: 0.3 },
-  };
-  const x = spread(columnValues(data.places[source]), 0.7548777);
-  const y = spread(columnValues(data.places[target]), 0.5698403);
-  const axis = (node) => ({ title: { text: brief(data.names[node]) }, zeroline: false, automargin: true });
-  const layout = { xaxis: axis(source), yaxis: axis(target), margin: { l: 10, r: 0, t: 10, b: 10 }, font: FONT };
-  return Plotly.react("scatter", [{ mode: "markers", x, y, marker, hoverinfo: "skip" }], layout, CONFIG);
+  byId("caption").textContent = caption;
+  return Plotly.react("scatter", [trace], { xaxis, yaxis, margin: { l: 10, r: 0, t: 10, b: 10 }, font: FONT }, CONFIG);
 }
 
 // Plotly reports clicks on points only, so the nearest node or line is found here.
@@ -272,10 +306,12 @@ async function start() {
     row.addEventListener("click", pick);
     row.addEventListener("keydown", (event) => event.key === "Enter" && pick());
   });
-  const slider = byId("confidence");
-  slider.value = slider.min = data.confidences.reduce((a, b) => Math.min(a, b));
-  slider.parentElement.hidden = slider.min === "1";
-  slider.addEventListener("input", () => (filter(), redraw()));
+  for (const { input, values } of sliders) {
+    input.max = values.reduce((a, b) => Math.max(a, b));
+    input.value = input.min = values.reduce((a, b) => Math.min(a, b));
+    input.parentElement.hidden = input.min === input.max;
+    input.addEventListener("input", () => (filter(), redraw()));
+  }
   byId("search").addEventListener("input", search);
   byId("more").addEventListener("click", () => {
     state.listed = Infinity;
@@ -283,7 +319,7 @@ async function start() {
   });
   byId("reset").addEventListener("click", () => {
     byId("search").value = "";
-    slider.value = slider.min;
+    for (const { input } of sliders) input.value = input.min;
     search();
   });
   await Promise.all([search(), choose(0)]);

@@ -10,6 +10,7 @@ from typing import Any
 from ..answers.summary import DIFFERENCE_HEADINGS, SIGNS, difference_cells, summary
 from ..helpers.text import visible
 from ..plots.style import SIGN_COLOURS
+from ..tables.messages import without_examples
 from .explorer import asset, explorer_data, scripts
 from .findings import Findings
 from .pictures import Picture
@@ -30,19 +31,25 @@ _KEY = "".join(
     f'<span><i style="background:{SIGN_COLOURS[sign]}"></i>{name}</span>'
     for sign, name in (SIGNS | {0: "varies, or has no sign"}).items()
 )
+_SLIDERS = "".join(
+    f'<label>{label} at least <input id="{name}" type="range" step="{step}"><output></output></label>'
+    for name, label, step in (
+        ("least-weight", "Size of weight", 0.01),
+        ("least-stability", "Stability", 0.01),
+        ("confidence", "Confidence", 0.001),
+    )
+)
 _EXPLORER = f"""<div id="explorer" hidden>
 <div id="controls">
 <label>Column <input id="search" type="search" placeholder="part of a name" autocomplete="off"></label>
-<label>Confidence at least <input id="confidence" type="range" max="1" step="0.001">
-<output id="least"></output></label>
+{_SLIDERS}
 <button id="reset" type="button">Show all</button><span id="status" role="status"></span>
 </div>
 <div id="panes"><div><div id="network"></div>
 <p id="key">{_KEY}Wider is stronger, and a node's colour is its community.
 Scroll to zoom, drag to move, and click an edge or a node.</p></div>
 <div><h3 id="pair"></h3><p id="weight"></p><div id="scatter"></div>
-<p id="dots">A dot for each of a sample of rows. It is blue where the two rise together given the other
-columns, and orange where one falls as the other rises.</p></div></div></div>"""
+<p id="caption"></p></div></div></div>"""
 
 
 def write_report(
@@ -66,7 +73,7 @@ def write_report(
         _element("h1", title),
         _element("p", f"{summary(graph)}."),
         trouble if findings.trouble else "",
-        _list(findings.notes),
+        _list([without_examples(note) for note in findings.notes]),
         _graph(findings, pictures[:1]),
         _comparison(findings),
         _columns(findings),

@@ -40,7 +40,7 @@ def write_results(findings: Findings, folder: Path, table: str, reading: Mapping
     graph.stats_.save(folder / "stats.safetensors")
     graph.model_.save(folder / "model.safetensors")
     try:
-        pictures = write_pictures(graph, folder)
+        pictures = write_pictures(graph, folder, findings.dots)
     except ImportError as error:
         pictures = []
         warnings.warn(str(error), stacklevel=1)

@@ -134,6 +134,7 @@ def plot_edge(
     source: str | int | None = None,
     target: str | int | None = None,
     *,
+    dots: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """How one pair's Hessian entry varies over the data: a dot for each row, coloured by H.
@@ -146,6 +147,8 @@ def plot_edge(
     graph : DiffusionGraph
     source, target : str or int, optional
         Two columns, by name or by number from 0. By default, those of the strongest edge.
+    dots : bool
+        If false, the rows are counted in bins, and the picture shows no single row.
     ax : matplotlib Axes, optional
 
     Returns
@@ -160,30 +163,22 @@ def plot_edge(
     if source is None or target is None:
         raise ValueError("give both source and target, or neither")
     pair, prepared = [graph._column_number(source), graph._column_number(target)], graph._result.prepared
-    ax = axes_or_new(ax, (6.5, 5))
-    if prepared.rows.level_counts[pair].any():
-        from .categories import draw_category_link
-
-        draw_category_link(prepared, pair, ax)
-        return ax
-    points = graph.edge_hessian(source, target)
-    if not len(points := points[~np.isnan(points).any(axis=1)]):
+    if np.isnan(prepared.examples[:, pair]).any(axis=1).all():
         raise ValueError(f"no row that the fit has kept has both {source!r} and {target!r}")
-    x, y, hessian = points.T
+    ax, levels = axes_or_new(ax, (6.5, 5)), prepared.rows.level_counts[pair]
     from .labels import labels_for
+    from .link import draw_bins, draw_category_link, draw_dots
 
-    limit = np.quantile(np.abs(hessian), 0.95) or 1
-    shown = _near(x) & _near(y)
-    dots = ax.scatter(
-        x[shown], y[shown], 22, hessian[shown], cmap="RdBu", vmin=-limit, vmax=limit, ec="#52606d", lw=0.25
-    )
-    ax.figure.colorbar(dots, ax=ax, extend="both", label="H: local dependence, given all other columns")
-    names = column_names(graph)
-    labels, style = labels_for(names)
-    for axis, column in ((ax.xaxis, source), (ax.yaxis, target)):
-        axis.set_label_text(labels[names.index(column) if isinstance(column, str) else column], **style)
-    if not shown.all():
-        ax.set_title(f"Far outliers not shown: {(~shown).sum()}", loc="right", size=9)
+    if levels.any():
+        draw_category_link(prepared, pair := pair if levels[0] else pair[::-1], dots and not levels.all(), ax)
+    elif dots:
+        points = graph.edge_hessian(source, target)
+        draw_dots(points[~np.isnan(points).any(axis=1)], ax)
+    else:
+        draw_bins(prepared, pair, graph.edge_hessian(source, target)[:, 2], ax)
+    labels, style = labels_for(column_names(graph))
+    for axis, column in zip((ax.xaxis, ax.yaxis), pair, strict=True):
+        axis.set_label_text(labels[column], **style)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -203,9 +198,3 @@ def _thinned(curves: NDArray[np.float32]) -> NDArray[np.float32]:
         half = _MAX_CURVES // 2
         order = np.append(order[np.linspace(0, len(order) - half - 1, half, dtype=int)], order[-half:])
     return curves[order]
-
-
-def _near(values: NDArray[np.float64]) -> NDArray[np.bool_]:
-    low, high = np.quantile(values, (0.05, 0.95))
-    reach = 3 * (high - low) or np.inf
-    return (values >= low - reach) & (values <= high + reach)

@@ -16,9 +16,10 @@ from ..tables.categories import (
     has_common_levels,
     looks_categorical,
 )
+from ..tables.censoring import censored_values, censoring_note
 from ..tables.conversion import MIN_NUMERIC_SHARE
 from ..tables.ratings import plain, rating_values
-from ..tables.spelling import TRUTH_WORDS, is_number
+from ..tables.spelling import TRUTH_WORDS, is_amount, read_number
 from .columns import Name, listed
 from .marginals import Floats
 
@@ -26,19 +27,30 @@ _SAMPLED_ROWS = 200
 
 
 def is_labelled(column: Any) -> bool:
-    """Whether a data frame's column is categorical, or text that is not just numbers with a few words."""
+    """Whether a data frame's column is categorical, or text that is not just numbers with a stray word."""
     if hasattr(getattr(column, "dtype", None), "ordered"):
         return True
     if (array := np.asarray(column)).dtype.kind not in "OU" or (labels := as_column(array)).dtype.kind != "U":
         return False
     sample = labels[labels != ""][:_SAMPLED_ROWS].tolist()
-    return sum(
-        is_number(text) and plain(text) not in TRUTH_WORDS for text in sample
-    ) < MIN_NUMERIC_SHARE * len(sample)
+    amounts = sum(is_amount(text) and plain(text) not in TRUTH_WORDS for text in sample)
+    return amounts < MIN_NUMERIC_SHARE * len(sample) or _as_censored(labels) is not None
+
+
+def _as_censored(labels: NDArray[np.str_]) -> Floats | None:
+    """The values of text that is all numbers and detection limits."""
+    if not any(np.char.startswith(np.char.lstrip(labels), sign).any() for sign in "<>\u2264\u2265"):
+        return None
+    readings = [read_number(cell, ".") for cell in labels.tolist()]
+    values, words = np.array(readings, dtype=np.float64), [k for k, own in enumerate(readings) if own is None]
+    if not words or len(censored := censored_values(labels.tolist(), values, words, ".")) < len(words):
+        return None
+    values[list(censored)] = list(censored.values())
+    return values
 
 
 def as_rating(column: Any) -> Floats | None:
-    """The values of an ordered categorical, or of answers such as "agree" and "yes", or else None."""
+    """The values of an ordered categorical, of answers such as "agree" and "yes", or of ``<0.6``."""
     labels = as_column(column)
     if (is_ordered := getattr(getattr(column, "dtype", None), "ordered", None)) is not None:
         codes = np.asarray(column.cat.codes, dtype=np.float64)
@@ -47,6 +59,8 @@ def as_rating(column: Any) -> Floats | None:
             return labels if in_order else np.where(codes < 0, np.nan, codes)
     if labels.dtype.kind != "U":
         return None
+    if (censored := _as_censored(labels)) is not None:
+        return censored
     words, places = np.unique(labels, return_inverse=True)
     if len(words) > 4 * MAX_LEVELS:
         return None
@@ -64,12 +78,14 @@ def coded(
     """The columns that can be nodes, as numbers. Those `named` are categories; those `labelled` may be."""
     values: dict[Name, Floats] = {}
     found: dict[Name, Category] = {}
-    unusable = []
+    unusable, censored = [], []
     for name, column in columns.items():
         if name not in labelled and name not in named:
             values[name] = as_column(column).astype(np.float64)
         elif name not in named and (rating := as_rating(column)) is not None:
             values[name] = rating
+            if (text := as_column(column)).dtype.kind == "U" and _as_censored(text) is not None:
+                censored.append(name)
         elif has_common_levels(labels := as_labels(as_column(column))) and (
             name in named or looks_categorical(str(name), labels)
         ):
@@ -83,6 +99,8 @@ def coded(
             )
         else:
             unusable.append(name)
+    if censored:
+        notice(censoring_note(censored))
     if unusable:
         notice(f"left out {_listed(unusable)}: text is a node only if it has a few values that repeat")
     if copies := _copies(values, [name for name in found if name not in named]):

@@ -110,3 +110,8 @@ def _check_not_collinear(X: Floats, names: Sequence[str | int]) -> None:
             "so the data have no density",
             LEAVE_OUT_OR_SHARES,
         )
+
+
+def listed_pairs(pairs: Sequence[Sequence[Name]], most: int = 8) -> str:
+    shown = ", ".join(f"{first!r} with {second!r}" for first, second in pairs[:most])
+    return shown + f" and {len(pairs) - most:,} more" * (len(pairs) > most)

@@ -87,13 +87,16 @@ def notice_dependence(
     left = (covariates if shifting is None else covariates._replace(labels=shifting)).column_residuals(scores)
     left[:, np.nansum(left**2, axis=0) < _LEAST_LEFT * np.nansum(scores**2, axis=0)] = 0
     if len(found := _autocorrelated(left, either_way and not keys)) >= 2:
+        choice = (
+            "if they are in time order, choose your question. This graph has the links at any delay, and "
+            "overrates the evidence for weak ones. For only the links within one time step, given the past, "
+            "pass {}; slow links then drop out. If runs of rows are from one subject, pass {} for the graph "
+            "within subjects"
+        )
         notice(
-            f"rows are not independent: neighbouring rows are autocorrelated in "
-            f"{listed(rows.names, columns[found])}, which can give false edges",
-            Terms(
-                "pass time_series=True if they are in time order, or group if runs are from one subject",
-                "pass --time-series if they are in time order, or --group NAME if runs are from one subject",
-            ),
+            f"rows are not independent: each resembles the one before it (autocorrelation), in "
+            f"{listed(rows.names, columns[found])}",
+            Terms(choice.format("time_series=True", "group"), choice.format("--time-series", "--group NAME")),
         )
 
 
@@ -217,9 +220,14 @@ def _notice_labels(
     in_runs = np.count_nonzero(np.diff(codes)) < 2 * levels
     if adjustments.group is None and (_SUBJECT_NAME.fullmatch(str(name)) or levels > (8 if in_runs else 20)):
         remedy = Terms(
-            *(f"pass {a} if they are subjects, or {b} if batches" for a, b in zip(group, adjust, strict=True))
+            *(
+                f"for the links within each, pass {a} if they are subjects, or {b} if batches"
+                for a, b in zip(group, adjust, strict=True)
+            )
         )
     else:
-        remedy = Terms(*(f"pass {flag} to condition on it" for flag in adjust))
+        remedy = Terms(
+            *(f"pass {flag} for the links that remain within each of its values" for flag in adjust)
+        )
     notice(cause, remedy)
     return codes

@@ -16,8 +16,14 @@ _REPEATS, _CHANCE_SHARE = 3, 0.01
 _MAX_ROWS = 20_000
 
 
+def spelled(value: float) -> str:
+    """The shortest text that `--missing` matches with this value, which may have been stored as float32."""
+    is_single = abs(value) < 1e38 and float(np.float32(value)) == value and value % 1
+    return str(np.float32(value) if is_single else float(value)).removesuffix(".0")
+
+
 def _is_usual(value: float) -> bool:
-    return bool(_USUAL_CODE.fullmatch(f"{value:.10g}"))
+    return bool(_USUAL_CODE.fullmatch(spelled(value)))
 
 
 def _stands_apart(column: Floats, code: float) -> bool:
@@ -51,9 +57,9 @@ def notice_codes(values: Floats, names: list[Name]) -> bool:
         if code < 0 or len(columns) > _CHANCE_SHARE * len(names) or np.mean(sample[:, columns] == 0) < 0.5
     }
     for code, columns in sorted(found.items(), key=lambda item: -len(item[1]))[:3]:
-        flag = f"--missing={code:.10g}"
+        flag = f"--missing={spelled(code)}"
         notice(
-            f"{code:.10g} lies far outside the other values of {listed(names, columns)}",
+            f"{spelled(code)} lies far outside the other values of {listed(names, columns)}",
             Terms(
                 "if it means a missing value, replace it with NaN and pass missing='use'",
                 f"if it means a missing value, pass {flag}",

@@ -1,5 +1,6 @@
 """`Prepared`: the rows in every form that a fit needs, worked out once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,8 +20,8 @@ from .rows import Adjustments, Rows, check_enough
 from .scores import Scores
 from .streams import stream
 
-# The tests gain little from more rows than the first number. A wide table gets fewer, to save time, down to
-# the third number, and fewer still only to stay within the last number of cells.
+# The search takes no more rows than the first number. A wide table gets fewer, to save time, down to the
+# third number, and fewer still only to stay within the last number of cells.
 _MAX_TESTED_ROWS, _AMPLE_CELLS, _WANTED_ROWS, _MAX_CELLS = 20_000, 5_000_000, 2500, 50_000_000
 _ROWS_PER_LABEL = 20
 _EXAMPLES = 1000
@@ -47,6 +48,10 @@ class Prepared:
     adjustments: Adjustments
     is_ranked: bool  # whether `data` holds normal scores
     is_from_version_2: bool = False  # its random draws then come from the seed itself, as they did
+    all_scores: Scores | None = None  # of all rows, if `scores` are of a sample
+    # Only until it is `reduced`: the rows that `scores` has, and all rows in batches of at most as many.
+    sampled: NDArray[np.intp] | None = None
+    batches: Sequence[NDArray[np.intp]] = ()
 
     @property
     def is_images(self) -> bool:
@@ -84,9 +89,11 @@ class Prepared:
         needed = {name: rows.covariates[name] for name in self.adjustments.columns if self._adjusts_jointly}
         return replace(
             self,
-            rows=rows._replace(covariates=needed),
+            rows=rows._replace(covariates=needed, lines=None),
             data=imputed[examples],
             order=np.arange(len(examples)),
+            sampled=None,
+            batches=(),
         )
 
     def data_for(self, new: Rows, seed: int) -> Tensor:
@@ -137,13 +144,17 @@ def prepare(
         inputs, coded = inputs[:, owners], levels[owners] > 0
         inputs[:, coded] = Ranks.of(indicators[:, coded]).normal_scores(rng)
     data = _model_input(inputs, covariates, is_ranked)
-    order, tested = rng.permutation(len(data)), _rows_to_test(len(values), len(node_of), covariates, rng)
+    order = rng.permutation(len(data))
+    sampled, batches = _rows_to_test(len(values), len(node_of), covariates, rng)
+    tested, whole = slice(None) if sampled is None else sampled, None
     if ranks:
-        scores = Scores.of(ranks, covariates).with_categories(values, levels).at(tested)
-    else:
-        scores = Scores.of(Ranks.of(values[tested]))
+        whole = Scores.of(ranks, covariates).with_categories(values, levels)
+    scores = Scores.of(Ranks.of(values[tested])) if whole is None else whole.at(tested)
     data = data if is_table else data.view(-1, *rows.shape)
-    return Prepared(rows, data, scores, node_of, varies, unobserved_pairs, order, adjustments, is_ranked)
+    prepared = Prepared(rows, data, scores, node_of, varies, unobserved_pairs, order, adjustments, is_ranked)
+    if whole is None or sampled is None or not is_table:
+        return prepared
+    return replace(prepared, all_scores=whole.at(slice(None)), sampled=sampled, batches=batches)
 
 
 def _model_input(values: Floats, covariates: Covariates | None, is_ranked: bool) -> Tensor:
@@ -158,12 +169,12 @@ def _model_input(values: Floats, covariates: Covariates | None, is_ranked: bool)
 
 def _rows_to_test(
     count: int, dim: int, covariates: Covariates | None, rng: np.random.Generator
-) -> NDArray[np.intp] | slice:
-    """All rows or, if there are very many, a sample in their order. Small groups are sampled whole."""
+) -> tuple[NDArray[np.intp] | None, list[NDArray[np.intp]]]:
+    """Of very many rows, a sample, and all in batches. Both keep their order, and small groups whole."""
     limit = min(_MAX_TESTED_ROWS, max(_AMPLE_CELLS // dim, _WANTED_ROWS), _MAX_CELLS // dim)
     if count <= limit:
-        return slice(None)
+        return None, []
     order = rng.permutation(count)
     if covariates is not None and covariates.labels.max() * _ROWS_PER_LABEL > limit:
         order = np.argsort(rng.permutation(covariates.labels.max() + 1)[covariates.labels], kind="stable")
-    return np.sort(order[:limit])
+    return np.sort(order[:limit]), [np.sort(part) for part in np.array_split(order, -(-count // limit))]

@@ -55,6 +55,7 @@ class Rows(NamedTuple):
     # The columns that are not nodes: numbers with NaN for a missing value, or labels with "".
     covariates: dict[Name, NDArray]
     categories: tuple[Category, ...] = ()  # the columns that hold codes
+    lines: NDArray[np.intp] | None = None  # what the user calls each row: its line in a file, or its position
 
     @property
     def level_counts(self) -> NDArray[np.intp]:
@@ -71,7 +72,8 @@ class Rows(NamedTuple):
 
     def at(self, rows: NDArray) -> "Rows":
         covariates = {name: column[rows] for name, column in self.covariates.items()}
-        return self._replace(values=self.values[rows], covariates=covariates)
+        lines = None if self.lines is None else self.lines[rows]
+        return self._replace(values=self.values[rows], covariates=covariates, lines=lines)
 
     def followed_by(self, new: "Rows") -> "Rows":
         for name, column in self.covariates.items():

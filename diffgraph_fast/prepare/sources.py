@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from ..helpers.checks import check_choice
+from ..helpers.extras import require
 from ..helpers.memory import free_bytes, size_text
 from ..helpers.text import column_names
 from ..helpers.trouble import InputError, Terms, TooLargeError, notice
@@ -49,7 +50,8 @@ def rows_to_fit(
         rows = _with_categories(
             rows, [name for name in extra if name not in adjustments.columns], named, adjustments
         )
-    X, _, names, covariates, categories = rows
+    lines = X.lines if is_table and not transpose else ()
+    X, _, names, covariates, categories, _ = rows
     _check_numeric(X)
     shape = tuple(getattr(X, "shape", ())[1:])
     images = len(shape) > 1
@@ -63,6 +65,7 @@ def rows_to_fit(
     if not images and not categories:
         refuse_matrices(values)
     rows = Rows(values, shape or values.shape[1:], column_names(estimator), covariates, categories)
+    rows = rows._replace(lines=np.array(lines) if len(lines) == len(values) else np.arange(len(values)))
     return check_enough(with_missing_handled(rows, adjustments, missing))
 
 
@@ -71,7 +74,7 @@ def matching_rows(X: Any, fitted: Rows, adjustments: Adjustments, transpose: boo
     rows, names, shape = _opened(X, adjustments.columns, transpose), fitted.names, fitted.shape
     if fitted.categories or _labelled(rows.values):
         rows = _coded_as(fitted, rows)
-    X, _, given, covariates, _ = rows
+    X, _, given, covariates, *_ = rows
     _check_numeric(X)
     given = given or [name for name in getattr(X, "columns", ()) if isinstance(name, str)]
     X = np.reshape(X, (len(X), -1)) if np.shape(X)[1:] == shape and len(shape) > 1 else X
@@ -193,6 +196,9 @@ def _coded_as(fitted: Rows, rows: Rows) -> Rows:
 
 
 def _unpacked(X: Any) -> Rows:
+    if type(X).__module__.startswith("pyarrow") and hasattr(X, "column_names"):
+        require("pandas", "frames", "Fitting a pyarrow table")
+        X = X.to_pandas()
     index, names, covariates = getattr(X, "index", None), list[Name](), dict[Name, Any]()
     if isinstance(X, torch.Tensor):
         X = X.detach().to("cpu", torch.promote_types(X.dtype, torch.float32)).numpy()

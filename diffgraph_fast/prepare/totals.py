@@ -6,11 +6,16 @@ from ..helpers.trouble import InputError, Terms, notice
 from ..numerics.least_squares import precision_matrix
 from ..numerics.widths import DENSE
 from .columns import LEAVE_OUT_OR_SHARES, Name, listed
-from .marginals import Floats, standardised
+from .marginals import Floats, normal_scores, standardised
 
 # The row total counts as fixed if its spread is under the first share of what independent parts would give,
 # and under the second share of its mean.
 _OF_THE_PARTS, _OF_THE_SIZE = 0.15, 0.05
+# Counts follow their total if the totals' deciles differ by the first factor, and this share of the
+# largest columns has this correlation with the total of the others. Ratings stay under the last count.
+_DEPTHS, _FOLLOWERS, _FOLLOWING, _ABOVE_RATINGS = 2.0, 0.8, 0.25, 20
+_FEWEST_PARTS, _LARGEST_PARTS, _LEAST_DEPTH = 5, 30, 20
+_COMPOSITIONAL = Terms("compositional=True", "--compositional")
 _SAMPLED_ROWS, _MIN_ROWS, _SUSPECTS, _EXPLAINED = 2000, 30, 5, 0.6
 
 
@@ -42,12 +47,35 @@ def notice_shares(values: Floats) -> bool:
         return False
     totals = sample.sum(axis=1)
     if totals.std() >= min(_OF_THE_PARTS * np.sqrt(sample.var(axis=0).sum()), _OF_THE_SIZE * totals.mean()):
+        _notice_depths(sample)
         return False
     notice(
         f"every row sums to about {totals.mean():.3g}, and a fixed total links all of its shares",
-        Terms("pass compositional=True", "pass --compositional"),
+        Terms(*(f"pass {flag} for the graph of the amounts behind the shares" for flag in _COMPOSITIONAL)),
     )
     return True
+
+
+def _notice_depths(sample: Floats) -> None:
+    """Of raw counts that rise and fall together with their row's total, as with the depth of sequencing."""
+    totals, (rows, dim) = sample.sum(axis=1), sample.shape
+    low, high = np.quantile(totals, (0.1, 0.9))
+    if dim < _FEWEST_PARTS or rows < _MIN_ROWS or high < _DEPTHS * low or (sample[:_MIN_ROWS] % 1).any():
+        return
+    parts = sample[:, np.argsort(-sample.sum(axis=0))[:_LARGEST_PARTS]]
+    if np.median(parts.max(axis=0)) <= _ABOVE_RATINGS or low < _LEAST_DEPTH:
+        return
+    own, others = (standardised(normal_scores(each), 0) for each in (parts, totals[:, None] - parts))
+    if np.mean((own * others).mean(axis=0) > _FOLLOWING) >= _FOLLOWERS:
+        choice = (
+            "if the total is arbitrary, as a sequencing depth is, it links the columns, and {} gives the "
+            "graph without it. If the total is part of what you study, leave it"
+        )
+        notice(
+            f"these are counts that rise and fall with their row's total, which varies widely ({low:,.0f} to "
+            f"{high:,.0f} in most rows)",
+            Terms(*map(choice.format, _COMPOSITIONAL)),
+        )
 
 
 def _unit(column: Floats) -> float:

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..answers.influence import notice_influence
 from ..engine.blocks import by_block
 from ..engine.checkpoint import saved_job
 from ..engine.job import Job
@@ -15,13 +16,16 @@ from ..engine.pilots import listed_statistics, whole_statistics
 from ..engine.settings import Options, pilot_levels
 from ..engine.stats import Stats, widened
 from ..engine.views import PairView
+from ..helpers.progress import stage
 from ..helpers.trouble import InputError, notice
+from ..independence.all_rows import AllRows
 from ..independence.known import Known
 from ..independence.verdicts import Verdicts, verdicts_on
 from ..models.base import ScoreModel
 from ..models.compact import CompactScore
 from ..models.pairwise import has_energy
 from ..numerics.widths import DENSE, NARROW
+from ..prepare.columns import listed_pairs
 from ..prepare.prepared import Prepared, prepare
 from ..prepare.rows import Adjustments, Rows
 from ..selection.rules import pair_scores
@@ -46,30 +50,39 @@ class Recipe(NamedTuple):
     n_anchors: int
     sampling: Options
     runs_tests: bool
+    fdr: float
     known: Known  # by node
     rng: np.random.Generator
 
 
 def fit_graph(rows: Rows, recipe: Recipe) -> Result:
     seed, checkpoint, progress = recipe.sampling.seed, recipe.sampling.checkpoint, recipe.sampling.progress
-    prepared = prepare(rows, recipe.adjustments, recipe.marginals, recipe.checks, recipe.rng)
+    with stage(progress, "Ranking and checking the rows"):
+        prepared = prepare(rows, recipe.adjustments, recipe.marginals, recipe.checks, recipe.rng)
     known = _by_coordinate(recipe.known, prepared)
-    model, imputed = trained(
-        prepared.data.to(recipe.device), recipe.model, recipe.steps, seed, checkpoint, progress
-    )
+    with stage(progress, "Training the score model"):
+        model, imputed = trained(
+            prepared.data.to(recipe.device), recipe.model, recipe.steps, seed, checkpoint, progress
+        )
     anchors, verdicts = imputed[prepared.order[: recipe.n_anchors]], None
-    if prepared.is_images:
-        # The tests assume columns with a density and few neighbours, and pixels have neither.
-        stats: Stats = whole_statistics(Job.of(model, anchors, replace(recipe.sampling, usual_levels="auto")))
-    else:
-        stats = _table_statistics(model, anchors, recipe)
-        if len(prepared.owners) > len(prepared.node_of):
-            stats = by_block(stats, prepared.owners)
-        if recipe.runs_tests:
-            interactions = interactions_of(model, prepared)
-            verdicts = verdicts_on(
-                prepared.scores, stats, interactions, model.fits_interactions, known, progress
+    with stage(progress, "Computing the Hessians"):
+        if prepared.is_images:
+            stats: Stats = whole_statistics(
+                Job.of(model, anchors, replace(recipe.sampling, usual_levels="auto"))
             )
+        else:
+            stats = _table_statistics(model, anchors, recipe)
+            if len(prepared.owners) > len(prepared.node_of):
+                stats = by_block(stats, prepared.owners)
+    # The tests assume columns with a density and few neighbours, and pixels have neither.
+    if recipe.runs_tests and not prepared.is_images:
+        interactions = interactions_of(model, prepared)
+        all_rows = prepared.all_scores and AllRows(prepared.all_scores, prepared.batches)
+        verdicts = verdicts_on(
+            prepared.scores, stats, interactions, model.fits_interactions, known, progress, all_rows
+        )
+        if recipe.checks:
+            notice_influence(prepared, verdicts, recipe.fdr)
     return replace(result_of(prepared, imputed, model, stats, verdicts), known=recipe.known)
 
 
@@ -118,7 +131,7 @@ def _untested_pairs(prepared: Prepared, verdicts: Verdicts | None) -> NDArray[np
     if verdicts is not None and len(verdicts.untested):
         pairs = np.unique(np.concatenate([pairs, prepared.node_pairs(verdicts.untested)]), axis=0)
     if len(pairs):
-        shown = ", ".join(f"{names[i]!r} with {names[j]!r}" for i, j in pairs[:_SHOWN_PAIRS].tolist())
+        shown = listed_pairs([(names[i], names[j]) for i, j in pairs[:_SHOWN_PAIRS].tolist()])
         notice(
             f"{counted(len(pairs), 'pair')} untested, so not known to be absent: too few rows have both "
             f"columns and their common neighbours ({shown}{', ...' * (len(pairs) > _SHOWN_PAIRS)})"

@@ -142,7 +142,7 @@ class Result:
         """By falling score."""
         pairs, scores = pairs_of(adjacency), self.prepared.scores
         ends, shapes = self.prepared.coordinates_of(pairs), Shapes.of_hessian(self.stats, pairs)
-        rows = RowEvidence.of(scores, ends, self.is_confounded, self.tests_shapes)
+        rows = RowEvidence.of(scores, ends, self.is_confounded, self.tests_shapes, self.prepared.all_scores)
         confidences = np.zeros(len(pairs)) if self.verdicts is None else 1 - self.verdicts.q_values_of(ends)
         if self.tests_shapes:
             sets = interactions_of(self.model, self.prepared) if self.model.fits_interactions else []

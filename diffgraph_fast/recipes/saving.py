@@ -41,7 +41,7 @@ class SavedGraph(NamedTuple):
 
 def write_graph(path: storage.PathLike, graph: SavedGraph) -> None:
     result, prepared = graph.result, graph.result.prepared
-    scored, scores = pairs_of(result.pair_scores), prepared.scores
+    scored = pairs_of(result.pair_scores)
     sections: dict[str, Mapping[str, Any] | None] = {
         "parameters": {name: _plain(value) for name, value in graph.parameters.items()},
         "fit": {
@@ -73,12 +73,8 @@ def write_graph(path: storage.PathLike, graph: SavedGraph) -> None:
             str(position): _encoded(column)
             for position, column in enumerate(prepared.rows.covariates.values())
         },
-        "normal_scores": {
-            "values": scores.values,
-            "is_discrete": scores.is_discrete,
-            "level_counts": scores.level_counts,
-        },
-        "covariates": scores.covariates and scores.covariates._asdict(),
+        **_score_sections(prepared.scores, ""),
+        **_score_sections(prepared.all_scores, "all_"),
     }
     tensors, details = {}, dict[str, Any]()
     for section, fields in sections.items():
@@ -91,6 +87,19 @@ def write_graph(path: storage.PathLike, graph: SavedGraph) -> None:
             else:
                 details[section][name] = _plain(value)
     storage.write(path, _KIND, tensors, details)
+
+
+def _score_sections(scores: Scores | None, prefix: str) -> dict[str, Mapping[str, Any] | None]:
+    if scores is None:
+        return {}
+    fields = scores._asdict()
+    covariates = fields.pop("covariates")
+    return {f"{prefix}normal_scores": fields, f"{prefix}covariates": covariates and covariates._asdict()}
+
+
+def _scores(sections: dict[str, Any], prefix: str) -> Scores:
+    covariates = sections[f"{prefix}covariates"]
+    return Scores(**sections[f"{prefix}normal_scores"], covariates=covariates and Covariates(**covariates))
 
 
 def read_graph(path: storage.PathLike) -> SavedGraph:
@@ -137,11 +146,11 @@ def _prepared(sections: dict[str, Any]) -> Prepared:
         for position in sorted(columns, key=int)
     }
     categories = tuple(Category(*fields) for fields in rows.get("categories", ()))
-    regressors = sections["covariates"] and Covariates(**sections["covariates"])
     return Prepared(
         rows=Rows(rows["values"], tuple(rows["shape"]), sections["fit"]["names"], covariates, categories),
         data=torch.from_numpy(rows["data"]),
-        scores=Scores(**sections["normal_scores"], covariates=regressors),
+        scores=_scores(sections, ""),
+        all_scores=_scores(sections, "all_") if "all_normal_scores" in sections else None,
         node_of=rows["node_of"],
         varies=rows["varies"],
         unobserved_pairs=sections["fit"]["untested"],

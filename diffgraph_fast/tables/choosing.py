@@ -7,10 +7,11 @@ from difflib import get_close_matches
 from numpy.typing import NDArray
 
 from diffgraph_fast.tables.categories import as_labels, looks_categorical
+from diffgraph_fast.tables.censoring import censoring_note
 from diffgraph_fast.tables.conversion import Converted, check_numeric
 from diffgraph_fast.tables.covariates import labels_of, note_near_twins
 from diffgraph_fast.tables.frames import Column, Frame
-from diffgraph_fast.tables.messages import TableError, counted, listed, one_line, quoted
+from diffgraph_fast.tables.messages import TableError, counted, example, listed, one_line, quoted
 from diffgraph_fast.tables.roles import Role, counts_rows
 
 MIN_COLUMNS = 2
@@ -46,10 +47,16 @@ def choose_categories(
                 found[name] = labels
                 note_near_twins(name, labels, notes)
     if unasked := [name for name in found if name not in named]:
-        notes.append(
-            f"read {listed(map(quoted, unasked))} as unordered categories (--exclude leaves one out)"
-        )
+        has_codes = any(each.column.value_labels for each, _ in candidates if each.column.name in unasked)
+        choice = "--keep takes one's codes as a rating" if has_codes else "--exclude leaves one out"
+        notes.append(f"read {listed(map(quoted, unasked))} as unordered categories ({choice})")
     return found
+
+
+def note_declined(used: list[Converted], notes: list[str]) -> None:
+    if labels := dict.fromkeys(label for each in used for label in each.declined):
+        names = listed(quoted(each.column.name) for each in used if each.declined)
+        notes.append(f"took the codes labelled {listed(map(quoted, labels))} as missing, in {names}")
 
 
 def choose_measurements(
@@ -83,10 +90,13 @@ def choose_measurements(
 def _reason(role: Role, group: list[Converted]) -> str:
     def described(converted: Converted) -> str:
         column = converted.column
-        example = f" (such as {quoted(column.cells[converted.word_rows[0]])})" if role is Role.TEXT else ""
-        return quoted(column.name) + example
+        return quoted(column.name) + (
+            example(column.cells[converted.word_rows[0]]) if role is Role.TEXT else ""
+        )
 
-    can_keep = role is not Role.EMPTY and any(not converted.word_rows for converted in group)
+    can_keep = role is not Role.EMPTY and any(
+        not converted.word_rows or converted.column.value_labels for converted in group
+    )
     remedy = " (--keep brings one back)" if can_keep else ""
     return (
         f"left out {counted(len(group), 'column')} as {role.value}: {listed(map(described, group))}{remedy}"
@@ -113,6 +123,8 @@ def _note_assumptions(chosen: list[Converted], forced: set[str], notes: list[str
             notes.append(template.format(listed(quoted(column.name) for column in columns)))
 
     _note_ratings(chosen, notes)
+    if censored := [each.column.name for each in chosen if each.is_censored]:
+        notes.append(censoring_note(censored))
     note(
         [each.column for each in chosen if each.truth_values], "read true or yes as 1, false or no as 0 in {}"
     )

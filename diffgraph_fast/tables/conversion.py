@@ -1,17 +1,27 @@
 """Convert columns of cells to numbers, settling the decimal mark on the way."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from diffgraph_fast.tables.censoring import censored_values
 from diffgraph_fast.tables.frames import Cell, Cells, Column, Floats, Frame
 from diffgraph_fast.tables.messages import TableError, quoted
 from diffgraph_fast.tables.ratings import MAX_LEVELS, plain, rating_values
-from diffgraph_fast.tables.spelling import TRUTH_WORDS, UNIT_SIGN, is_number, normalised, read_number
+from diffgraph_fast.tables.spelling import (
+    TRUTH_WORDS,
+    UNIT_SIGN,
+    is_amount,
+    is_number,
+    normalised,
+    read_bound,
+    read_number,
+)
+from diffgraph_fast.tables.value_labels import with_labels
 
 TRUTH_INITIALS = ({"t": 1.0, "f": 0.0}, {"y": 1.0, "n": 0.0})
 # Below this share, numbers are accidents in a column of text, such as a ticker or a house number.
@@ -27,18 +37,28 @@ class Converted:
     unit_signs: bool = False
     truth_values: bool = False
     ratings: tuple[tuple[str, float], ...] = ()  # each answer in words, and its value
+    is_censored: bool = False
+    declined: tuple[str, ...] = ()  # value labels that were taken as gaps
 
     @cached_property
     def is_text(self) -> bool:
         n_numbers = int(np.count_nonzero(~np.isnan(self.values)))
         # Numbers with the other decimal mark make a faulty column of numbers, not one of text.
-        n_misread = sum(is_number(self.column.cells[row]) for row in self.word_rows)
+        n_misread = (
+            0
+            if self.column.value_labels
+            else sum(is_amount(self.column.cells[row]) for row in self.word_rows)
+        )
         return n_numbers + n_misread < MIN_NUMERIC_SHARE * (n_numbers + len(self.word_rows))
 
 
-def convert_columns(frame: Frame, decimal: str | None, missing: Sequence[str]) -> list[Converted]:
-    """A column's own cells settle its decimal mark; failing that, the other columns do."""
-    missing_words = {word.strip().lower() for word in missing}
+def convert_columns(
+    frame: Frame, decimal: str | None, missing: Sequence[str], kept: Collection[str] = ()
+) -> list[Converted]:
+    """A column's own cells settle its decimal mark; failing that, the other columns do.
+
+    The `kept` columns stay codes, whatever their value labels.
+    """
     evidence = [(decimal, None) if decimal else _decimal_evidence(column) for column in frame.columns]
     proven = {mark for mark, _ in evidence if mark}
     shared = next(iter(proven)) if len(proven) == 1 else None
@@ -52,8 +72,23 @@ def convert_columns(frame: Frame, decimal: str | None, missing: Sequence[str]) -
             and "." in str(column.cells[doubtful_row])
         ):
             mark = frame.usual_decimal
-        converted.append(_convert(column, mark or ".", missing_words, None if mark else doubtful_row))
+        words = {word.strip().lower() for word in missing_in(column.name, missing)}
+        own = _convert(column, mark or ".", words, None if mark else doubtful_row)
+        converted.append(_labelled(own, words, column.name in kept) if column.value_labels else own)
     return converted
+
+
+def missing_in(name: str, missing: Sequence[str]) -> list[str]:
+    """The words that mean a gap in this column. ``NAME=WORD`` is for one column only."""
+    return [word.removeprefix(f"{name}=") for word in missing]
+
+
+def _labelled(converted: Converted, missing_words: set[str], as_codes: bool) -> Converted:
+    column, values, declined, ratings = with_labels(
+        converted.column, converted.values, missing_words, as_codes
+    )
+    words = [] if column is converted.column else [row for row, cell in enumerate(column.cells) if cell]
+    return Converted(column, values, words, ratings=ratings, declined=declined)
 
 
 def _decimal_evidence(column: Column) -> tuple[str | None, int | None]:
@@ -62,7 +97,7 @@ def _decimal_evidence(column: Column) -> tuple[str | None, int | None]:
     if not isinstance(column.cells, np.ndarray):
         for row, cell in enumerate(column.cells):
             if isinstance(cell, str) and ("." in cell or "," in cell):
-                with_point, with_comma = read_number(cell, "."), read_number(cell, ",")
+                with_point, with_comma = read_bound(cell, "."), read_bound(cell, ",")
                 if (with_point is None) != (with_comma is None):
                     return ("," if with_point is None else "."), None
                 if doubtful_row is None and with_point is not None and not math.isnan(with_point):
@@ -76,6 +111,11 @@ def _convert(column: Column, decimal: str, missing_words: set[str], unsettled_ro
     word_rows: list[int] = []
     unit_signs = truth_values = False
     ratings: dict[str, float] = {}
+    censored: dict[int, float] = {}
+    # A code such as -999 is missing however it is written, and whatever precision it was stored in.
+    codes = np.array([code for word in missing_words if (code := read_number(word, decimal)) is not None])
+    with np.errstate(over="ignore"):
+        codes = np.append(codes, codes.astype(np.float32))
     if values is None:
         readings = [read_number(cell, decimal) for cell in cells]
         values = np.array(readings, dtype=np.float64)
@@ -91,13 +131,23 @@ def _convert(column: Column, decimal: str, missing_words: set[str], unsettled_ro
                 [v if spellings[c] is None else spellings[c] for c, v in zip(cells, values, strict=True)]
             )
             words = {}
+        elif censored := censored_values(
+            cells, np.where(np.isin(values, codes), np.nan, values), words, decimal
+        ):
+            words = {row: word for row, word in words.items() if row not in censored}
         word_rows = list(words)
         unit_signs = bool(UNIT_SIGN.search(normalised(" ".join(map(str, cells)))))
-    # A code such as -999 is missing however it is written.
-    codes = [read_number(word, decimal) for word in missing_words]
-    values[np.isin(values, [code for code in codes if code is not None])] = np.nan
+    values[np.isin(values, codes)] = np.nan
+    values[list(censored)] = list(censored.values())
     return Converted(
-        column, values, word_rows, unsettled_row, unit_signs, truth_values, tuple(ratings.items())
+        column,
+        values,
+        word_rows,
+        unsettled_row,
+        unit_signs,
+        truth_values,
+        tuple(ratings.items()),
+        bool(censored),
     )
 
 

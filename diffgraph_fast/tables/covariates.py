@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from diffgraph_fast.tables.conversion import Converted, check_numeric
+from diffgraph_fast.tables.conversion import Converted, check_numeric, missing_in
 from diffgraph_fast.tables.dates import day_numbers
 from diffgraph_fast.tables.frames import Frame
 from diffgraph_fast.tables.messages import quoted
@@ -27,7 +27,7 @@ def _label(cell: object, gaps: frozenset[str]) -> str:
 
 
 def labels_of(converted: Converted, missing: Sequence[str]) -> NDArray:
-    gaps = GAPS | {word.strip().lower() for word in missing}
+    gaps = GAPS | {word.strip().lower() for word in missing_in(converted.column.name, missing)}
     spellings = {cell: _label(cell, gaps) for cell in set(converted.column.cells)}
     return np.array([spellings[cell] for cell in converted.column.cells], dtype=str)
 

@@ -1,7 +1,8 @@
 """The forms that a table takes between the file and the final array."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,10 @@ class Column:
     blank_corner: bool = False  # first and unnamed among named columns, as R and pandas write an index
     stored_index: bool = False
     is_annotation: bool = False  # of the rows, and kept apart from the matrix
+    # What an SPSS or Stata file declares.
+    value_labels: Mapping[float, str] = field(default_factory=dict)
+    is_ordinal: bool = False
+    is_date: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Frame:
     unit: str = "row"
     usual_decimal: str | None = "."
     may_have_footer: bool = False
+    matrix: Any = None  # holds the cells of the first columns, until it is known which of them are wanted
 
     def describe_cell(self, column: Column, row: int) -> str:
         return f"{self.unit} {self.lines[row]}, column {quoted(column.name)}: {quoted(column.cells[row])}"

@@ -1,5 +1,6 @@
 """The error type, and phrasing that keeps messages to one short line."""
 
+import re
 from collections.abc import Iterable
 
 MAX_QUOTED_CHARACTERS = 60
@@ -18,6 +19,15 @@ def one_line(text: object) -> str:
 def quoted(value: object) -> str:
     text = str(value).strip()
     return repr(text if len(text) <= MAX_QUOTED_CHARACTERS else text[:MAX_QUOTED_CHARACTERS] + "...")
+
+
+def example(cell: object) -> str:
+    return f" (such as {quoted(cell)})"
+
+
+def without_examples(note: str) -> str:
+    """For a report that may be passed on, since an example is a cell, and can be someone's name."""
+    return re.sub(r""" \(such as (['"])(?:\\.|(?!\1).)*\1\)""", "", note)
 
 
 def listed(items: Iterable[object]) -> str:

@@ -65,6 +65,12 @@ NO_ANSWER = frozenset(
     {"don't know", "do not know", "not sure", "no opinion", "no answer", "not applicable", "refused"}
     | {"prefer not to say", "prefer not to answer"}
 )
+# Further ways in which codebooks say it.
+_NO_ANSWER_LABEL = re.compile(
+    r"dk|n/?a|iap|inap\.?|inapplicable|dont know|does not apply|refusal|declined|unknown|unsure|skipped"
+    r"|(?:\w+ )?missing(?: \w+)?|no (?:response|data)|non-?response|can(?:no|')t (?:choose|say)"
+    r"|not (?:asked|answered|ascertained|stated|reported|available)|refused to answer"
+)
 MAX_LEVELS = 15
 _NUMBER_FIRST = re.compile(r"(?P<number>-?\d\d?) ?(?:[-=:)]|\. |\() ?(?P<label>[^\W\d].*)")
 _NUMBER_LAST = re.compile(r"(?P<label>[^\W\d].*) \((?P<number>-?\d\d?)\)")
@@ -78,6 +84,12 @@ def plain(cell: Cell) -> str:
 
 def is_answer(cell: Cell) -> bool:
     return plain(cell) in _UNMISTAKABLE
+
+
+def is_no_answer(label: str) -> bool:
+    """For a `plain` value label, which may join several, as "don't know/refused" does."""
+    parts = re.split(r"\s*[/,;]\s*| or ", label.strip("()[] .").replace("n/a", "na").replace("`", "'"))
+    return all(part in NO_ANSWER or _NO_ANSWER_LABEL.fullmatch(part) for part in parts)
 
 
 def rating_values(words: Iterable[str], has_numbers: bool) -> dict[str, float] | None:

@@ -9,8 +9,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from diffgraph_fast.tables.annotated import read_h5ad, read_matrix_market
-from diffgraph_fast.tables.choosing import choose_categories, choose_measurements, resolve_names
+from diffgraph_fast.tables.choosing import (
+    choose_categories,
+    choose_measurements,
+    note_declined,
+    resolve_names,
+)
 from diffgraph_fast.tables.conversion import convert_columns
 from diffgraph_fast.tables.covariates import possible_labels, requested_covariate
 from diffgraph_fast.tables.delimited import read_delimited
@@ -19,7 +23,8 @@ from diffgraph_fast.tables.formats import unpacked
 from diffgraph_fast.tables.frames import Frame
 from diffgraph_fast.tables.gaps import MIN_ROWS, check_row_count, usable_rows
 from diffgraph_fast.tables.layout import lay_out
-from diffgraph_fast.tables.messages import TableError, listed, one_line, quoted
+from diffgraph_fast.tables.matrices import read_h5ad, read_matrix_market, with_cells
+from diffgraph_fast.tables.messages import TableError, counted, listed, one_line, quoted
 from diffgraph_fast.tables.npy import read_npy
 from diffgraph_fast.tables.parquet import read_parquet
 from diffgraph_fast.tables.returns import oldest_first, to_returns
@@ -81,6 +86,7 @@ def read_table(
     transpose: bool = False,
     time_series: bool = False,
     categorical: Sequence[str] = (),
+    exclude_rows: Sequence[int] = (),
 ) -> Table:
     """Read the columns of a CSV, TSV, xlsx, parquet, npy, SPSS, Stata, h5ad or Matrix Market file.
 
@@ -97,9 +103,9 @@ def read_table(
     exclude : sequence of str
         Leave these out.
     keep : sequence of str
-        Use these although they look like dates or identifiers.
+        Use these although they look like dates or identifiers, or have value labels with no order.
     missing : sequence of str
-        More words or codes, such as "-999", that mean a missing value.
+        More words or codes, such as "-999", that mean a missing value. "age=0" is for one column.
     returns : {"simple", "log"}, optional
         Turn prices into returns, oldest first.
     order : {"oldest-first", "newest-first"}, optional
@@ -126,6 +132,8 @@ def read_table(
         Put the rows in the order of their dates, oldest first.
     categorical : sequence of str
         Columns of codes to take as unordered categories, as text whose values repeat is.
+    exclude_rows : sequence of int
+        Leave out the rows at these `Table.lines`. In a time series they become gaps.
 
     Returns
     -------
@@ -155,6 +163,7 @@ def read_table(
     except OSError as error:
         raise TableError(f"cannot read {os.fspath(path)!r}: {one_line(error.strerror or error)}") from error
     if transpose:
+        frame = with_cells(frame)
         frame = transposed_frame(frame, convert_columns(frame, mark, _as_texts(missing)), notes)
     check_row_count(len(frame.lines), MIN_ROWS + bool(returns))
 
@@ -166,14 +175,20 @@ def read_table(
     if len(apart) < len(_as_texts(aside)):
         raise TableError("--adjust, --group and --compare name one column twice: name it once")
     excluded.update(apart)
-    # Columns that were not asked for still tell the decimal mark and the order of the dates.
-    converted = convert_columns(frame, mark, _as_texts(missing))
-    by_name = {each.column.name: (each, role_of(each)) for each in converted}
     coded = resolve_names(headings, _as_texts(categorical), "--categorical")
     if coded and (returns or time_series):
         raise TableError("--categorical does not combine with --returns or --time-series")
-    wanted = by_name if columns is None else dict.fromkeys(requested + kept + coded)
-    candidates = [by_name[name] for name in wanted if name not in excluded]
+    wanted = [
+        name
+        for name in dict.fromkeys(headings if columns is None else requested + kept + coded)
+        if name not in excluded
+    ]
+    frame = with_cells(frame, {*wanted, *apart})
+    # Columns that were not asked for still tell the decimal mark and the order of the dates.
+    converted = convert_columns(frame, mark, _as_texts(missing), kept)
+    by_name = {each.column.name: (each, role_of(each)) for each in converted}
+    candidates = [by_name[name] for name in wanted]
+    note_declined([by_name[name][0] for name in (*wanted, *apart)], notes)
     categories = choose_categories(
         [] if returns or time_series else candidates, set(coded), _as_texts(missing), notes
     )
@@ -193,6 +208,12 @@ def read_table(
         values, rows = to_returns(frame, chosen, values, dates, returns, order, notes)
     elif time_series:
         values = values[rows := oldest_first(len(values), dates, order, notes)]
+    if (unwanted := _rows_at(exclude_rows, np.asarray(frame.lines)[rows], frame.unit, notes)).any():
+        if time_series and gaps == "keep":
+            values[unwanted] = np.nan
+        else:
+            values, rows = values[~unwanted], rows[~unwanted]
+            check_row_count(len(rows), MIN_ROWS)
     if not (usable := usable_rows(values, names, gaps == "keep", notes)).all():
         values, rows = values[usable], rows[usable]
     values[np.isinf(values)] = np.nan
@@ -207,6 +228,14 @@ def read_table(
     return Table(
         values, names, tuple(notes), aligned, np.asarray(frame.lines)[rows].tolist(), tuple(categories)
     )
+
+
+def _rows_at(wanted: Sequence[int], lines: NDArray, unit: str, notes: list[str]) -> NDArray[np.bool_]:
+    for line in np.setdiff1d(wanted, lines)[:1]:
+        raise TableError(f"--exclude-rows: the table has no data in {unit} {line}")
+    if (found := np.isin(lines, wanted)).any():
+        notes.append(f"left out {counted(int(found.sum()), 'row')} (--exclude-rows)")
+    return found
 
 
 def _read_frame(

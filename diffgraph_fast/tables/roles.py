@@ -36,6 +36,8 @@ def role_of(converted: Converted) -> Role:
     column = converted.column
     if column.is_annotation:
         return Role.ANNOTATION
+    if column.is_date:
+        return Role.DATE
     if converted.is_text:
         sample = [column.cells[row] for row in converted.word_rows[:DATE_SAMPLE_ROWS]]
         is_dated = DATE_NAME.fullmatch(column.name) or 2 * sum(map(is_date, sample)) > len(sample)

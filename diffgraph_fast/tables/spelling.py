@@ -27,6 +27,8 @@ _PUNCTUATION = str.maketrans(
     | {"\u2019": "'", "\u221e": "inf"}
 )
 _FULL_WIDTH = re.compile("[\uff01-\uff5e\uffe0-\uffe6]+")
+_LIMIT = re.compile(r"(?P<side>[<>\u2264\u2265])=?\s*(?P<limit>.+)")
+_UNDETECTED = re.compile(r"<\s*(?:l?lo[dq]|m?dl|[mr]l)|bdl|bl?oq|blq", re.IGNORECASE)
 _EXCEL_TEXT = re.compile(r"=\"(.*)\"|'(.*?)'?")
 
 
@@ -81,10 +83,29 @@ def _read_plain(text: str, decimal: str) -> float | None:
         return None
 
 
+def read_limit(cell: Cell, decimal: str) -> tuple[int, float] | None:
+    """For a value beyond a detection limit, -1 if it is under or 1 if over, and the limit or NaN."""
+    if not isinstance(cell, str):
+        return None
+    if _UNDETECTED.fullmatch(text := normalised(cell)):
+        return -1, math.nan
+    match = _LIMIT.fullmatch(text)
+    if not match or (limit := read_number(match["limit"], decimal)) is None or not math.isfinite(limit):
+        return None
+    return (-1 if match["side"] in "<\u2264" else 1), limit
+
+
+def read_bound(cell: Cell, decimal: str) -> float | None:
+    """Like `read_number`, but ``<5`` is 5."""
+    if (value := read_number(cell, decimal)) is None and (found := read_limit(cell, decimal)):
+        return found[1]
+    return value
+
+
 def read_any_number(cell: Cell) -> float | None:
     """Like `read_number`, for when it matters only what kind of cell this is. Truth values count."""
     for decimal in ".,":
-        if (value := read_number(cell, decimal)) is not None:
+        if (value := read_bound(cell, decimal)) is not None:
             return value
     return TRUTH_WORDS.get(str(cell).strip().lower())
 
@@ -92,6 +113,11 @@ def read_any_number(cell: Cell) -> float | None:
 def is_number(cell: Cell) -> bool:
     value = read_any_number(cell)
     return value is not None and not math.isnan(value)
+
+
+def is_amount(cell: Cell) -> bool:
+    """A number that is not just a bound, which can as well name a band such as an age group."""
+    return is_number(cell) and not _LIMIT.fullmatch(normalised(str(cell)))
 
 
 def is_word(cell: Cell) -> bool:

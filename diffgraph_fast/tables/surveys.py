@@ -1,12 +1,18 @@
 """Read SPSS and Stata files. The values that they declare missing become gaps."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from diffgraph_fast.helpers.extras import require
 from diffgraph_fast.tables.annotated import cells_of
-from diffgraph_fast.tables.frames import Frame, name_columns
+from diffgraph_fast.tables.frames import Column, Frame, name_columns
 from diffgraph_fast.tables.limits import MAX_CELLS, MAX_ROWS, check_counts
 from diffgraph_fast.tables.messages import TableError, listed, one_line, quoted
+
+# Stata's display formats for dates and periods, and SPSS's. pyreadstat leaves many of these as numbers.
+_DATE_FORMAT = re.compile(r"%-?(?:t[cCdwmqhyb]|d).*|(?:[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*")
 
 
 def read_survey(path: Path, program: str, notes: list[str]) -> Frame:
@@ -29,4 +35,19 @@ def read_survey(path: Path, program: str, notes: list[str]) -> Frame:
         notes.append(
             f"took the file's own missing codes as gaps in {listed(map(quoted, meta.missing_ranges))}"
         )
-    return Frame(name_columns(list(data), contents, notes), range(1, rows + 1))
+    named = zip(name_columns(list(data), contents, notes), data, strict=True)
+    return Frame([_described(column, meta, name) for column, name in named], range(1, rows + 1))
+
+
+def _described(column: Column, meta: Any, name: str) -> Column:
+    labels = meta.variable_value_labels.get(name, {})
+    return replace(
+        column,
+        value_labels={
+            float(code): one_line(label)
+            for code, label in labels.items()
+            if not isinstance(code, str) and one_line(label)
+        },
+        is_ordinal=meta.variable_measure.get(name) == "ordinal",
+        is_date=bool(_DATE_FORMAT.fullmatch(meta.original_variable_types.get(name) or "")),
+    )

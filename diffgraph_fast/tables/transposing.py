@@ -18,7 +18,10 @@ def transposed_frame(frame: Frame, converted: list[Converted], notes: list[str])
         raise TableError("found no column of numbers to turn into a row: check --delimiter and --header-line")
     check_counts(columns=len(frame.lines))
     contents: list[Cells]
-    if any(each.word_rows or each.unsettled_row is not None or each.unit_signs for each in samples):
+    if any(
+        each.word_rows or each.unsettled_row is not None or each.unit_signs or each.is_censored
+        for each in samples
+    ):
         contents = list(zip(*(each.column.cells for each in samples), strict=True))
     else:
         contents = list(np.column_stack([each.values for each in samples]))

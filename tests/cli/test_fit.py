@@ -7,18 +7,9 @@ import pytest
 import diffgraph_fast as dg
 from diffgraph_fast.cli import fit, main
 from diffgraph_fast.kernels.registry import BACKENDS
-from diffgraph_fast.output.folder import _USUAL_NAMES, MANIFEST
+from diffgraph_fast.output.folder import MANIFEST, TABLE_RESULTS, output_folder
 
 X = dg.datasets.gaussian_pairs(200, 4)[0]
-ON_REQUEST = {
-    "forbidden.csv",
-    "posterior.png",
-    "samples.png",
-    "differences.csv",
-    "edge_values.csv",
-    "stability.csv",
-    "untested.csv",
-}
 
 
 @pytest.fixture(autouse=True)
@@ -46,7 +37,7 @@ def test_from_a_table_to_a_folder(tmp_path, capsys):
     assert main(["fit", "table.csv", "--out=out", "--seed=7", "--model=pairwise", "--exclude=copy"]) == 0
     out, err = capsys.readouterr()
     folder = tmp_path / "out"
-    assert {file.name for file in folder.iterdir()} == {*_USUAL_NAMES, MANIFEST} - ON_REQUEST
+    assert {file.name for file in folder.iterdir()} == {*TABLE_RESULTS, MANIFEST}
 
     stats = dg.load_stats(folder / "stats.safetensors")
     assert out.startswith(f"2 edges among 5 columns, from 200 rows (backend: {stats.backend}, seed: 7)")
@@ -106,7 +97,8 @@ def test_every_backend_can_be_chosen(capsys):
 
 
 def test_earlier_results_stop_the_run_before_the_table_is_read(tmp_path, monkeypatch, capsys):
-    (tmp_path / "edges.csv").touch()
+    with output_folder(tmp_path, False) as staging:
+        (staging / "edges.csv").touch()
     monkeypatch.setattr(fit, "table_from_options", lambda *_: pytest.fail("the table was read"))
     assert "--overwrite" in error_line("table.csv --out .", capsys)
 

@@ -43,7 +43,7 @@ def test_batches_match_the_plain_test(rows, with_products, kind, monkeypatch):
         (gcm, "_GROUP_WEIGHTS", weights),
         (gcm, "_THREE_WAY_WEIGHT", three_way_weight),
         (gcm, "_TRUSTED_ROWS", trusted_rows),
-        (gcm, "_TRUSTED_ROWS_LINEAR", trusted_rows),
+        (gcm, "TRUSTED_ROWS_LINEAR", trusted_rows),
         (gcm, "_FEW_ROWS", 0),
         (basis, "_MAX_TERMS", 3),
         (basis, "_ROWS_PER_ADDITIVE_TERM", 1),

@@ -31,10 +31,10 @@ def browser():
         yield driver.chromium.launch(executable_path=path)
 
 
-def report(folder):
+def report(folder, **more):
     graph = fitted(NAMES)
     graph.edges_[-1] = graph.edges_[-1]._replace(confidence=0.96)
-    found = findings(graph, trouble=["rows <repeat>"], notes=["left out a column"])
+    found = findings(graph, trouble=["rows <repeat>"], notes=["left out a column"], **more)
     write_report(found, folder / "report.html", SETTINGS | {"estimator": graph.get_params()}, [])
     return graph, (folder / "report.html").as_uri()
 
@@ -71,7 +71,8 @@ def test_exploring(browser, tmp_path):
     click_between(page, 4, 5)
     page.wait_for_selector("#pair:text-is('x and x times noise')")
     x, y, colour = page.evaluate("[scatter.data[0].x, scatter.data[0].y, scatter.data[0].marker.color]")
-    assert np.mean(np.sign(np.multiply(x, y)) == np.sign(colour)) > 0.75
+    middle = (page.evaluate("data.bins.axes[4][0]") - 1) / 2
+    assert np.mean(np.sign(np.subtract(x, middle) * np.subtract(y, middle)) == np.sign(colour)) > 0.7
     page.locator("#edges td", has_text="$x^2$").click()
     assert page.locator("#pair").inner_text() == f"{NAMES[2]} and {NAMES[3]}"
     assert page.locator("#scatter .ytitle").text_content() == NAMES[3]
@@ -103,6 +104,24 @@ def test_exploring(browser, tmp_path):
     assert seen == [address]
 
 
+def test_dots_and_the_thresholds_for_weight_and_stability(browser, tmp_path):
+    stability = np.full((7, 7), 0.29)
+    stability[4, 5] = 0.9
+    page = browser.new_page()
+    page.goto(report(tmp_path, dots=True, stability=stability)[1])
+    page.wait_for_selector("body[data-ready]")
+    shown = page.locator("#edges tbody tr:visible td:first-child")
+    page.locator("#least-weight").fill("0.7")
+    assert shown.all_inner_texts() == NAMES[:1]
+    page.get_by_role("button", name="Show all").click()
+    assert shown.count() == 3
+    page.locator("#least-stability").fill("0.5")
+    assert shown.all_inner_texts() == ["x"]
+    shown.click()
+    x, y, colour = page.evaluate("[scatter.data[0].x, scatter.data[0].y, scatter.data[0].marker.color]")
+    assert len(x) == 500 and np.mean(np.sign(np.multiply(x, y)) == np.sign(colour)) > 0.75
+
+
 def test_a_long_table_is_listed_in_part_and_sorted_whole(browser, tmp_path):
     graph = dg.DiffusionGraph(n_anchors=4, levels=[4], random_state=0).fit(wide_tree(400, 0, 330)[0])
     write_report(findings(graph), tmp_path / "report.html", SETTINGS | {"estimator": graph.get_params()}, [])
@@ -124,15 +143,15 @@ def test_the_edges_can_be_read_without_scripts(browser, tmp_path):
     assert not page.locator("#search").is_visible()
 
 
-def test_a_categorys_edges_are_boxes_or_shares(browser, tmp_path):
+def test_a_categorys_edges_are_shares(browser, tmp_path):
     graph = dg.DiffusionGraph(checks=False, random_state=0).fit(table_of().replace({"red": NAMES[0]}))
     write_report(findings(graph), tmp_path / "report.html", SETTINGS | {"estimator": graph.get_params()}, [])
     page, errors = browser.new_page(), []
     page.on("pageerror", errors.append)
     page.goto((tmp_path / "report.html").as_uri())
     page.wait_for_selector("body[data-ready]")
-    for other, kinds in (("shade", ["heatmap"]), ("spread", ["box"] * 5)):
+    for other in ("shade", "spread"):
         page.locator("#edges tbody tr", has_text=other).click()
-        assert page.evaluate("scatter.data.map((trace) => trace.type)") == kinds
+        np.testing.assert_allclose(np.sum(page.evaluate("scatter.data[0].z"), axis=0), np.ones(5))
         assert NAMES[0] in page.locator("#scatter .xtick").all_text_contents()
     assert not errors

@@ -30,10 +30,40 @@ def test_earlier_results_are_refused_on_entry(tmp_path):
         pytest.fail("the work started")
 
 
-def test_a_users_file_with_a_results_name_is_refused_on_entry(tmp_path):
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("history", ["none", "edited", "damaged manifest"])
+def test_a_file_that_no_run_is_known_to_have_written_is_refused_on_entry(tmp_path, history, overwrite):
+    if history != "none":
+        write(tmp_path, {"edges.csv": "mine" if history == "damaged manifest" else "1"})
+    if history == "damaged manifest":
+        (tmp_path / MANIFEST).write_text('{"edges')
     (tmp_path / "edges.csv").write_text("mine")
-    with pytest.raises(FileExistsError, match=r"edges\.csv"), output_folder(tmp_path, False):
+    with pytest.raises(FileExistsError, match=r"edges\.csv") as caught, output_folder(tmp_path, overwrite):
         pytest.fail("the work started")
+    assert "overwrite" not in str(caught.value).replace(str(tmp_path), "")
+    assert content(tmp_path) == {"edges.csv": "mine"}
+
+
+def test_an_unexpected_result_replaces_no_file_of_the_users(tmp_path):
+    (tmp_path / "untested.csv").write_text("mine")
+    with pytest.raises(FileExistsError, match=r"untested\.csv"):
+        write(tmp_path, {"edges.csv": "1", "untested.csv": "1"}, overwrite=True)
+    assert content(tmp_path) == {"untested.csv": "mine"}
+
+
+@pytest.mark.parametrize("link", ["symlink_to", "hardlink_to"])
+def test_an_earlier_result_that_is_now_an_input_stays(tmp_path, link):
+    write(folder := tmp_path / "out", {"edges.csv": "1", "edge_values.csv": "1"})
+    for name in ("edges.csv", "edge_values.csv"):
+        getattr(tmp_path / name, link)(folder / name)
+    with (
+        pytest.raises(FileExistsError, match="input"),
+        output_folder(folder, True, inputs=[tmp_path / "edges.csv"]),
+    ):
+        pytest.fail("the work started")
+    with output_folder(folder, True, inputs=[tmp_path / "edge_values.csv"]) as staging:
+        (staging / "edges.csv").write_text("2")
+    assert content(folder) == {"edges.csv": "2", "edge_values.csv": "1"}
 
 
 def test_a_run_that_finished_meanwhile_is_kept(tmp_path):
@@ -63,19 +93,12 @@ def test_a_failure_changes_nothing(tmp_path, failure):
         assert content(tmp_path) == {"edges.csv": "1"}
 
 
-def test_a_damaged_manifest_does_not_block_overwriting(tmp_path):
-    write(tmp_path, {"edges.csv": "1"})
-    (tmp_path / MANIFEST).write_text('{"edges')
-    write(tmp_path, {"edges.csv": "2"}, overwrite=True)
-    assert content(tmp_path) == {"edges.csv": "2"}
-
-
 def test_files_and_folders_in_each_others_place_are_refused(tmp_path):
     (tmp_path / "file").touch()
-    (tmp_path / "report.html").mkdir()
+    (tmp_path / "edges.csv").mkdir()
     with pytest.raises(NotADirectoryError, match="--out"):
         write(tmp_path / "file", {})
-    with pytest.raises(IsADirectoryError, match=r"report\.html"):
+    with pytest.raises(IsADirectoryError, match=r"edges\.csv"):
         write(tmp_path, {}, overwrite=True)
 
 

@@ -177,3 +177,12 @@ def test_long_and_undrawable_names_get_distinct_labels(ax):
     assert first != second
     assert len(first) < 40
     assert rest[:2] == ["column 3", "температура"]
+
+
+@pytest.mark.parametrize("dots", [True, False])
+def test_an_empty_cell_costs_the_edge_plot_only_its_row(ax, dots):
+    X = np.random.default_rng(0).integers(3, size=(900, 2)).cumsum(axis=1).astype(float)
+    X[0, 0] = np.nan
+    graph = DiffusionGraph("pairwise", missing="use", random_state=0).fit(X)
+    (drawn,) = plots.plot_edge(graph, dots=dots, ax=ax).collections
+    assert len(drawn.get_offsets()) == (899 if dots else 9) and "outliers" not in ax.get_title("right")

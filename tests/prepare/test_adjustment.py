@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -184,5 +186,11 @@ def test_edges_that_a_remedy_may_have_made_are_named():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((1500, 3))
     X[:, 1:] = np.abs(X[:, :1]) + 0.4 * X[:, 1:]
-    with pytest.warns(dg.DataWarning, match=r"1 edge may be false.*\('v0', 'v1', 'v2'\)"):
+    with pytest.warns(dg.DataWarning, match=r"1 edge may be false.*between subjects.*'v1' with 'v2'"):
         dg.DiffusionGraph(group="subject", random_state=0).fit(awkward.visits(X, rng, 6))
+    # Two groups' means are estimated too well to make an edge.
+    X[:, 2] = X[:, 0] + X[:, 1] + rng.standard_normal(1500)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", dg.DataWarning)
+        graph = dg.DiffusionGraph(adjust=3, random_state=0).fit(np.column_stack([X, rng.random(1500) < 0.5]))
+    assert len(graph.edges_) == 3 and max(edge.nonlinearity for edge in graph.edges_) > 0.5

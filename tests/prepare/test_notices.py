@@ -156,3 +156,13 @@ def test_rows_that_are_named_like_samples_are_not_turned(told):
     X = np.random.default_rng(0).standard_normal((30, 60))
     assert told(pd.DataFrame(X, index=[f"S{k}" for k in range(30)]).add_prefix("gene"))[0] == []
     assert "--transpose" in told(pd.DataFrame(X, index=[f"g{k}" for k in range(30)]).add_prefix("GSM"))[0][0]
+
+
+@pytest.mark.parametrize(
+    ("spread", "scale", "is_noted"), [(0.6, 50, True), (0.02, 50, False), (0.6, 1, False)]
+)
+def test_counts_that_follow_their_total_are_offered_compositional(told, spread, scale, is_noted):
+    rng = np.random.default_rng(0)
+    rates = scale * np.exp(0.7 * rng.standard_normal((300, 12)) + spread * rng.standard_normal((300, 1)))
+    notes, _ = told(rng.poisson(rates).clip(max=4 if scale == 1 else None))
+    assert any("--compositional" in note for note in notes) == is_noted

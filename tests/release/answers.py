@@ -26,11 +26,19 @@ def _with_gaps():
     return table.assign(flat=1.0, who=[f"person {row // 10}" for row in range(200)])
 
 
+def _with_category():
+    table = pd.DataFrame(_chain(200, 4, 8), columns=list("abcd"))
+    return table.assign(
+        kind=np.array(["low", "mid", "high"])[np.digitize(table.pop("d") + table["a"], [-1, 1])]
+    )
+
+
 # The rows, and the estimator's parameters.
 CASES = {
     "interaction": (_with_interaction, {"model": "auto", "steps": 100}),
     "subjects and gaps": (_with_gaps, {"group": "who", "missing": "use"}),
     "time series": (lambda: _chain(200, 4, 2).cumsum(axis=0), {"time_series": True}),
+    "categories": (_with_category, {"required": [("a", "c")], "forbidden": [("b", "kind")]}),
     "shares": (lambda: np.exp(_chain(200, 8, 3)), {"compositional": True}),
     "no tests": (lambda: _chain(200, 4, 4), {"selection": "kmeans", "marginals": "raw"}),
     "listed pairs": (lambda: _chain(60, 66, 5), {}),

@@ -201,6 +201,27 @@ def test_saved_graphs(name):
     assert_same_answers(name, graph, json.loads((folder / "expected.json").read_text())[name])
 
 
+def test_a_saved_graph_with_a_category_and_known_edges():
+    folder = STORED.with_name("v3") / "categories"
+    graph = dg.load_graph(folder / "graph.safetensors")
+    assert_same_answers("categories", graph, json.loads((folder / "expected.json").read_text()))
+    assert [edge[:2] for edge in graph.edges_ if edge.required] == [("a", "c")]
+    assert sorted(graph.categories_["kind"]) == ["high", "low", "mid"]
+
+
+def test_a_checkpoint_that_is_marked_with_its_streams(tmp_path, monkeypatch):
+    folder = STORED.with_name("v3") / "categories"
+    checkpoint, saved = (
+        shutil.copytree(folder / "checkpoint", tmp_path / "copy"),
+        dg.load_graph(folder / "graph.safetensors"),
+    )
+    monkeypatch.setattr("diffgraph_fast.training.fit._trained", None)
+    graph = dg.DiffusionGraph(**saved.get_params() | {"checkpoint": checkpoint}).fit(
+        answers.CASES["categories"][0]()
+    )
+    assert (graph.adjacency_ == saved.adjacency_).all()
+
+
 def test_a_finished_models_checkpoint(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED.with_name("v3") / "model-checkpoint", tmp_path / "checkpoint")
     monkeypatch.setattr("diffgraph_fast.training.fit._trained", None)

@@ -48,7 +48,7 @@ def test_other_columns_settle_the_mark(read, delimiter):
         (["$5", "€5", "$6"], "'€5' is not in the unit"),
         (["1.5", "2.5²", "3.5"], "'2.5²' is not a number"),
         (["yes", "no", "maybe", "no"], "'maybe' is not a number"),
-        (["1.5", "<LOD", "<LOD", "<LOD", "2.5"], "--missing '<LOD'"),
+        (["1.5", "lost", "lost", "lost", "2.5"], "--missing 'lost'"),
     ],
 )
 def test_mixed_columns_are_refused(refusal, cells, expected):
