@@ -38,7 +38,7 @@ CASES = {
     "interaction": (_with_interaction, {"model": "auto", "steps": 100}),
     "subjects and gaps": (_with_gaps, {"group": "who", "missing": "use"}),
     "time series": (lambda: _chain(200, 4, 2).cumsum(axis=0), {"time_series": True}),
-    "categories": (_with_category, {"required": [("a", "c")], "forbidden": [("b", "kind")]}),
+    "categories": (_with_category, {"required": [["a", "c"]], "forbidden": [["b", "kind"]]}),
     "shares": (lambda: np.exp(_chain(200, 8, 3)), {"compositional": True}),
     "no tests": (lambda: _chain(200, 4, 4), {"selection": "kmeans", "marginals": "raw"}),
     "listed pairs": (lambda: _chain(60, 66, 5), {}),

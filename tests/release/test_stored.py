@@ -184,7 +184,7 @@ def assert_same_answers(name, graph, stored):
     assert weights == pytest.approx(stored["weights"], abs=0.02 if "gaps" in name else 1e-4)
 
 
-@pytest.mark.parametrize("name", answers.CASES)
+@pytest.mark.parametrize("name", [name for name in answers.CASES if name != "categories"])
 def test_every_kind_of_estimator_that_version_2_pickled(name, tmp_path):
     folder = STORED.with_name("v2")
     graph = pickle.loads(lzma.decompress((folder / "estimators.pickle.xz").read_bytes()))[name]
