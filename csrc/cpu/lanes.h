@@ -76,6 +76,12 @@ DG_INLINE Vector load_as(const Element* from) {
 }
 DG_INLINE Float load(const float* from) { return load_as<Float>(from); }
 DG_INLINE void store(float* to, Float value) { memcpy(to, &value, sizeof value); }
+// Asks for `count` floats ahead of their use, where the processor would not foresee it.
+DG_INLINE void prefetch([[maybe_unused]] const float* from, [[maybe_unused]] int64_t count) {
+#if defined(__GNUC__)
+    for (int64_t at = 0; at < count; at += 16) __builtin_prefetch(from + at);
+#endif
+}
 // Subtracting zero, unlike adding it, is an identity that the compiler may drop.
 DG_INLINE Float splat(float value) { return value - Float{}; }
 DG_INLINE Float inverse_root(Float value) {

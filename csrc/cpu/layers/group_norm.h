@@ -62,9 +62,12 @@ void group_norm(const DgOp op, Panel panel, Followers followers) {
     channel_moments(op, panel, terms);
     normalising_terms(op, terms);
     for (int64_t cell = 0; cell < op.cells; ++cell) {
+        const int64_t next = smaller(cell + 1, op.cells - 1);
         float* to = panel.output(op, cell);
         for (int64_t i = 0; i < op.inputs; ++i, to += kPanel) {
             const float *from = panel.input(op.source[i], cell), *own = terms + 2 * i * kPanel;
+            prefetch(panel.input(op.source[i], next), kPanel);
+            prefetch(panel.output(op, next) + i * kPanel, kPanel);
             for (int at = 0; at < kPanel; at += kWidth)
                 store(to + at, load(from + at) * load(own + at) + load(own + kPanel + at));
         }

@@ -42,29 +42,43 @@ struct Transform<4> {
     }
 };
 
-// Applies `line`, which takes In values to Out, along both axes of a tile, for each of its `rows`.
+// Applies `line`, which takes In values to Out, to `count` floats of In streams.
+template <int In, int Out, class Read, class Write, class Line>
+DG_INLINE void transform_streams(int64_t count, Read read, Write write, Line line) {
+    const float* from[In];
+    float* to[Out];
+    for (int k = 0; k < In; ++k) from[k] = read(k);
+    for (int k = 0; k < Out; ++k) to[k] = write(k);
+    for (int64_t at = 0; at < count; at += kWidth) {
+        Float given[In], made[Out];
+        DG_UNROLL
+        for (int k = 0; k < In; ++k) given[k] = load(from[k] + at);
+        line(given, made);
+        DG_UNROLL
+        for (int k = 0; k < Out; ++k) store(to[k] + at, made[k]);
+    }
+}
+
+// Applies `line` along both axes of a tile, for each of its `rows`. It takes a column of cells at a time, since
+// cells are often a page apart, and a whole tile's would evict each other from the first cache.
 template <int In, int Out, class Read, class Write, class Line>
 DG_INLINE void transform_tile(int64_t rows, Read read, Write write, Line line) {
-    for (int64_t at = 0; at < rows * kPanel; at += kPanel) {
-        // A row's two vectors go together, since a tile's cells can evict each other from the first cache.
-        Float half[2][Out][In];
-        DG_UNROLL
-        for (int k = 0; k < 2 * In; ++k) {
-            Float given[In], made[Out];
-            DG_UNROLL
-            for (int row = 0; row < In; ++row) given[row] = load(read(row * In + k / 2) + at + k % 2 * kWidth);
-            line(given, made);
-            DG_UNROLL
-            for (int row = 0; row < Out; ++row) half[k % 2][row][k / 2] = made[row];
+    constexpr int64_t kRun = 4 * kPanel;
+    alignas(64) float half[Out][In][kRun + kWidth];
+    for (int64_t first = 0; first < rows * kPanel; first += kRun) {
+        const int64_t count = smaller(kRun, rows * kPanel - first);
+        for (int column = 0; column < In; ++column) {
+            const int64_t next = column + 1 < In ? first : first + kRun;
+            if (next + kRun <= rows * kPanel)
+                for (int row = 0; row < In; ++row) prefetch(read(row * In + (column + 1) % In) + next, kRun);
+            if (Out < In && column < Out && count == kRun)
+                for (int k = 0; k < Out; ++k) prefetch(write(column * Out + k) + first, kRun);
+            transform_streams<In, Out>(count, [&](int row) { return read(row * In + column) + first; },
+                                       [&](int row) { return half[row][column]; }, line);
         }
-        DG_UNROLL
-        for (int k = 0; k < 2 * Out; ++k) {
-            Float made[Out];
-            line(half[k % 2][k / 2], made);
-            DG_UNROLL
-            for (int column = 0; column < Out; ++column)
-                store(write(k / 2 * Out + column) + at + k % 2 * kWidth, made[column]);
-        }
+        for (int row = 0; row < Out; ++row)
+            transform_streams<In, Out>(count, [&](int column) { return half[row][column]; },
+                                       [&](int column) { return write(row * Out + column) + first; }, line);
     }
 }
 
