@@ -32,11 +32,16 @@ Variant = tuple[int, int]
 
 
 def fuse(
-    caller: Caller, backend: Backend, points: Tensor, levels: Iterable[int], calls: float = math.inf
+    caller: Caller,
+    backend: Backend,
+    points: Tensor,
+    levels: Iterable[int],
+    calls: float = math.inf,
+    row_bytes: int | None = None,
 ) -> FusedModel | str:
     """The native form of a model at these `levels`, for a job of about `calls`, or why there is none.
 
-    `points` are real rows.
+    `points` are real rows, and `row_bytes` the model's `activation_bytes` if those are known.
     """
     levels = sorted(set(levels), reverse=True)
     if (fused := backend.fused_model(points.device)) is None:
@@ -44,7 +49,8 @@ def fuse(
     if caller.dtype != torch.float32:
         return f"it computes in {caller.dtype}, and the kernels in float32"
     # Outside the tracer, a faulty model gets a plain error, and a lazy one makes its weights.
-    row_bytes = activation_bytes(partial(caller, level=levels[0]), points[0])
+    if row_bytes is None:
+        row_bytes = activation_bytes(partial(caller, level=levels[0]), points[0])
     calls = (
         math.inf if caller.traits.always_fuse else calls * (_COSTLY_CALLS if row_bytes > _COSTLY_BYTES else 1)
     )

@@ -32,16 +32,17 @@ class Runner:
         calls: int,
     ) -> None:
         self._caller, self._backend, self._device = caller, backend, points.device
+        activations = activation_bytes(partial(caller, level=starts[0]), points[0])
         fused: FusedModel | str = "a level is almost pure noise"
         if caller.schedule.variance[max(starts)] <= _MAX_VARIANCE_APART:
-            fused = fuse(caller, backend, points, visited, calls)
+            fused = fuse(caller, backend, points, visited, calls, activations)
         self._fused = None if isinstance(fused, str) else fused
         self.why_not_fused = fused if isinstance(fused, str) else None
         dim = points.shape[1]
         self.row_bytes = dim * (8 + _SCRATCH_BYTES_PER_ELEMENT.get(backend.name, 0))
         in_pytorch = 0
         if self._fused is None or self._fused.fewest_rows > 1:
-            in_pytorch = 4 * dim + activation_bytes(partial(caller, level=starts[0]), points[0])
+            in_pytorch = 4 * dim + activations
         self.row_bytes += max(in_pytorch, self._fused.row_bytes if self._fused else 0)
 
     def tile(self, footprint: Footprint, spare: int, whole: Tile, steps: int) -> Tile:

@@ -3,7 +3,7 @@ import torch
 from torch import nn
 
 import diffgraph_fast as dg
-from diffgraph_fast.engine.estimators import probes, trajectories
+from diffgraph_fast.engine import runner
 from diffgraph_fast.engine.memory import Tile
 from tests.exact import framed_lattice, gaussian, relative_error, two_gaussians
 
@@ -28,7 +28,7 @@ def test_backend_tiles_and_threads_change_only_the_rounding(dim, variance_reduct
     threads(3)
     assert relative_error(run(), first) < 1e-3
     for tile in (Tile(2, 173), Tile(1, 47)):
-        monkeypatch.setattr(trajectories, "choose_tile", lambda *_, tile=tile: tile)
+        monkeypatch.setattr(runner, "choose_tile", lambda *_, tile=tile: tile)
         assert relative_error(run(), first) < 1e-3
 
 
@@ -46,7 +46,7 @@ def test_backend_tiles_and_threads_change_probes_by_rounding_only(model, threads
     assert relative_error(run(backend="reference"), first) < 1e-3
     threads(3)
     for tile in (Tile(5, 112), Tile(1, 47)):
-        monkeypatch.setattr(probes, "choose_tile", lambda *_, tile=tile: tile)
+        monkeypatch.setattr(runner, "choose_tile", lambda *_, tile=tile: tile)
         assert relative_error(run(), first) < 1e-3
 
 

@@ -170,7 +170,8 @@ def test_the_trained_unet_against_its_jacobian():
     hessian = dg.hessian_at(model, point, level, sampler="autograd")[0]
     exact = model.schedule.variance[level] * (torch.eye(784) + model.schedule.sigma[level] ** 2 * hessian)
     assert dg.posterior(model, point, level).n_calls <= 64
-    for network in (model, with_rounded_convolutions(model, "float16")):
+    # In float16 the worst eigenvalue is 3 to 6% low, by the seed and by how the processor rounds.
+    for network, limit in ((model, 0.03), (with_rounded_convolutions(model, "float16"), 0.08)):
         found = dg.posterior(network, point, level, components=5)
         assert relative_error(found.variance.flatten(), exact.diagonal()) < 0.05
-        np.testing.assert_allclose(found.eigenvalues[0], torch.linalg.eigvalsh(exact).flip(0)[:5], rtol=0.05)
+        np.testing.assert_allclose(found.eigenvalues[0], torch.linalg.eigvalsh(exact).flip(0)[:5], rtol=limit)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.program import Norm, Value
+from ...kernels.program import Kind, Norm, Value
 from .codes import Codes, Frame, UntraceableError
 from .rules import Rules, Traced
 
@@ -24,9 +25,7 @@ class Reductions(Rules):
 
     def _norm(self, function: Norm, x: Tensor, axes: Sequence[int], eps: float) -> Traced:
         codes, place = self._read(x, axes)
-        return self._along(
-            codes, axes, lambda value, group: self._builder.norm(function, value, group, eps)
-        ), place
+        return self._along(codes, axes, partial(self._builder.norm, function, eps=eps)), place
 
     def aten_native_layer_norm(
         self, x: Tensor, shape: list[int], weight: Tensor | None, bias: Tensor | None, eps: float
@@ -41,6 +40,10 @@ class Reductions(Rules):
 
     def _group_norm(self, traced: Traced, group: int, eps: float) -> Traced:
         (codes, place), frame = traced, Frame([0, 1], range(2, traced[0].ndim))
+        if Kind.GROUP_NORM not in self._kinds:  # a plain norm then, with each cell's features as its own
+            groups = codes.reshape(len(codes), codes.shape[1] // group, -1)
+            normed_groups = self._along(groups, [2], partial(self._builder.norm, Norm.CENTRED, eps=eps))
+            return normed_groups.reshape(codes.shape), place
         normed = self._builder.group_norm(self._book.value(codes, frame), group, eps)
         return self._book.codes(normed, frame, codes.shape), place
 

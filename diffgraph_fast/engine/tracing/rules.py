@@ -1,11 +1,12 @@
 """What the rules for operators share. A rule has its operator's name, after ``aten_``, and its arguments."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ...kernels.program import Kind
 from .codes import Codes, UntraceableError
 from .elementwise import Elementwise
 from .shadows import CONSTANT, MIXES_ROWS, Place, Shadows
@@ -15,7 +16,8 @@ Traced = tuple[Codes, Place]
 
 
 class Rules:
-    def __init__(self, shadows: Shadows) -> None:
+    def __init__(self, shadows: Shadows, kinds: Collection[Kind]) -> None:
+        self._kinds = kinds
         self._shadows, self._book, self._builder = shadows, shadows.book, shadows.book.builder
         self._elementwise = Elementwise(self._builder)
 

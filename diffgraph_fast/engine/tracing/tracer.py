@@ -90,7 +90,7 @@ class _Operators(LightDispatchMode):
         super().__init__()
         self.builder, self._kinds = Builder(x[0].numel(), len(x)), kinds
         self.shadows = Shadows(Codebook(self.builder))
-        self._rules = _Rules(self.shadows)
+        self._rules = _Rules(self.shadows, kinds)
         self.write_features(x, self.builder.input)
         # Operators' further results, such as a pool's indices. They depend on x, and have no codes.
         self._by_products: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()

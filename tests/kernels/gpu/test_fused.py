@@ -50,9 +50,9 @@ def test_trajectories_match_the_models_forward(kind, dim, options, triton):
 
 @pytest.mark.parametrize("name", FORWARDS)
 def test_operators(name, triton):
-    with torch.no_grad():
-        program = traced(FORWARDS[name], randn(3, 12))
     fused, x = triton.backend.fused_model(triton.device), 3 * randn(7, 12, seed=5)
+    with torch.no_grad():
+        program = traced(FORWARDS[name], randn(3, 12), fused.kinds)
     fused.add(program, [0])
     output = torch.empty(7, 1, 12, device=triton.device)
     fused.run(output, None, x.to(triton.device), (Step(1, 0, 0), Step(0, 1, 0)), [0], NoiseKey(0, 0, 0))
