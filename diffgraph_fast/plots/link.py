@@ -45,7 +45,9 @@ def draw_category_link(prepared: Prepared, pair: list[int], boxes: bool, ax: Axe
     values = prepared.examples[:, pair[1]]
     if boxes:
         within = [values[(group.bins == level) & ~np.isnan(values)] for level in range(group.size)]
-        ax.boxplot(within, positions=range(group.size), showfliers=False, medianprops={"c": SIGN_COLOURS[0]})
+        ax.boxplot(
+            within, positions=range(group.size), showfliers=False, medianprops={"color": SIGN_COLOURS[0]}
+        )
     else:
         counts, _ = binned(group, other, np.zeros(len(values)))
         shares = counts / counts.sum(axis=0).clip(min=1)

@@ -47,7 +47,7 @@ def choose_categories(
                 found[name] = labels
                 note_near_twins(name, labels, notes)
     if unasked := [name for name in found if name not in named]:
-        has_codes = any(each.column.value_labels for each, _ in candidates if each.column.name in unasked)
+        has_codes = any(each.codes for each, _ in candidates if each.column.name in unasked)
         choice = "--keep takes one's codes as a rating" if has_codes else "--exclude leaves one out"
         notes.append(f"read {listed(map(quoted, unasked))} as unordered categories ({choice})")
     return found
@@ -70,8 +70,8 @@ def choose_measurements(
     left_out: dict[Role, list[Converted]] = {}
     for converted, role in candidates:
         if role is Role.MEASUREMENT or converted.column.name in forced:
-            check_numeric(frame, converted)
-            chosen.append(converted)
+            chosen.append(converted.codes or converted)
+            check_numeric(frame, chosen[-1])
         elif not (role is Role.EMPTY and converted.column.unnamed):  # trailing delimiters and margins
             left_out.setdefault(role, []).append(converted)
     reasons = [_reason(role, group) for role, group in left_out.items()]
@@ -95,7 +95,7 @@ def _reason(role: Role, group: list[Converted]) -> str:
         )
 
     can_keep = role is not Role.EMPTY and any(
-        not converted.word_rows or converted.column.value_labels for converted in group
+        not converted.word_rows or converted.codes for converted in group
     )
     remedy = " (--keep brings one back)" if can_keep else ""
     return (

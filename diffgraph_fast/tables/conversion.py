@@ -1,9 +1,9 @@
 """Convert columns of cells to numbers, settling the decimal mark on the way."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,26 +39,18 @@ class Converted:
     ratings: tuple[tuple[str, float], ...] = ()  # each answer in words, and its value
     is_censored: bool = False
     declined: tuple[str, ...] = ()  # value labels that were taken as gaps
+    codes: "Converted | None" = None  # the numbers behind a category's value labels
 
     @cached_property
     def is_text(self) -> bool:
         n_numbers = int(np.count_nonzero(~np.isnan(self.values)))
         # Numbers with the other decimal mark make a faulty column of numbers, not one of text.
-        n_misread = (
-            0
-            if self.column.value_labels
-            else sum(is_amount(self.column.cells[row]) for row in self.word_rows)
-        )
+        n_misread = 0 if self.codes else sum(is_amount(self.column.cells[row]) for row in self.word_rows)
         return n_numbers + n_misread < MIN_NUMERIC_SHARE * (n_numbers + len(self.word_rows))
 
 
-def convert_columns(
-    frame: Frame, decimal: str | None, missing: Sequence[str], kept: Collection[str] = ()
-) -> list[Converted]:
-    """A column's own cells settle its decimal mark; failing that, the other columns do.
-
-    The `kept` columns stay codes, whatever their value labels.
-    """
+def convert_columns(frame: Frame, decimal: str | None, missing: Sequence[str]) -> list[Converted]:
+    """A column's own cells settle its decimal mark; failing that, the other columns do."""
     evidence = [(decimal, None) if decimal else _decimal_evidence(column) for column in frame.columns]
     proven = {mark for mark, _ in evidence if mark}
     shared = next(iter(proven)) if len(proven) == 1 else None
@@ -74,7 +66,7 @@ def convert_columns(
             mark = frame.usual_decimal
         words = {word.strip().lower() for word in missing_in(column.name, missing)}
         own = _convert(column, mark or ".", words, None if mark else doubtful_row)
-        converted.append(_labelled(own, words, column.name in kept) if column.value_labels else own)
+        converted.append(_labelled(own, words) if column.value_labels else own)
     return converted
 
 
@@ -83,12 +75,13 @@ def missing_in(name: str, missing: Sequence[str]) -> list[str]:
     return [word.removeprefix(f"{name}=") for word in missing]
 
 
-def _labelled(converted: Converted, missing_words: set[str], as_codes: bool) -> Converted:
-    column, values, declined, ratings = with_labels(
-        converted.column, converted.values, missing_words, as_codes
-    )
-    words = [] if column is converted.column else [row for row, cell in enumerate(column.cells) if cell]
-    return Converted(column, values, words, ratings=ratings, declined=declined)
+def _labelled(converted: Converted, missing_words: set[str]) -> Converted:
+    values, declined, ratings, cells = with_labels(converted.column, converted.values, missing_words)
+    codes = Converted(converted.column, values, ratings=ratings, declined=declined)
+    if not cells:
+        return codes
+    column, words = replace(converted.column, cells=cells), [row for row, cell in enumerate(cells) if cell]
+    return Converted(column, np.full(len(values), np.nan), words, declined=declined, codes=codes)
 
 
 def _decimal_evidence(column: Column) -> tuple[str | None, int | None]:

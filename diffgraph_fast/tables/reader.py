@@ -185,7 +185,8 @@ def read_table(
     ]
     frame = with_cells(frame, {*wanted, *apart})
     # Columns that were not asked for still tell the decimal mark and the order of the dates.
-    converted = convert_columns(frame, mark, _as_texts(missing), kept)
+    converted = convert_columns(frame, mark, _as_texts(missing))
+    converted = [each.codes if each.codes and each.column.name in kept else each for each in converted]
     by_name = {each.column.name: (each, role_of(each)) for each in converted}
     candidates = [by_name[name] for name in wanted]
     note_declined([by_name[name][0] for name in (*wanted, *apart)], notes)

@@ -1,8 +1,7 @@
 """What the value labels of an SPSS or Stata column say about its codes."""
 
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +15,10 @@ _AMOUNT = re.compile(r"\d[\d,]*(?:\.\d+)?")
 
 
 class Labelled(NamedTuple):
-    column: Column  # with its labels as cells, if it is a category
-    values: Floats  # all NaN for a category
+    values: Floats
     declined: tuple[str, ...] = ()  # the labels that were taken as gaps
     ratings: tuple[tuple[str, float], ...] = ()  # given only if the codes were out of order
+    cells: Sequence[str] = ()  # each row's label, if the column is a category
 
 
 def _wording(code: float, label: str) -> str:
@@ -39,7 +38,7 @@ def _are_bands(words: Mapping[float, str]) -> bool:
     return len(numbers) >= 2 and all(amounts[1:-1]) and _is_monotone(numbers)
 
 
-def with_labels(column: Column, values: Floats, missing_words: Collection[str], as_codes: bool) -> Labelled:
+def with_labels(column: Column, values: Floats, missing_words: Collection[str]) -> Labelled:
     """Answers such as "Don't know" become gaps. Labels that have no order make a category."""
     labels = {
         code: column.value_labels[code] for code in np.unique(values).tolist() if code in column.value_labels
@@ -54,15 +53,15 @@ def with_labels(column: Column, values: Floats, missing_words: Collection[str], 
     declined, values = tuple(labels[code] for code in gaps), np.where(np.isin(values, gaps), np.nan, values)
     words = {code: word for code, word in words.items() if code not in gaps}
     seen = values[~np.isnan(values)]
-    if as_codes or len(words) < 3 or np.mean(~np.isin(seen, list(words))) > _BARE_SHARE:
-        return Labelled(column, values, declined)
+    if len(words) < 3 or np.mean(~np.isin(seen, list(words))) > _BARE_SHARE:
+        return Labelled(values, declined)
     if (scale := rating_values(words.values(), has_numbers=False)) and scale.keys() >= {*words.values()}:
         if _is_monotone([scale[word] for word in words.values()]) or len(words) < len(np.unique(seen)):
-            return Labelled(column, values, declined)
+            return Labelled(values, declined)
         steps = {code: scale[word] for code, word in words.items()}
         values = np.array([steps.get(code, np.nan) for code in values.tolist()])
-        return Labelled(column, values, declined, tuple(scale.items()))
+        return Labelled(values, declined, tuple(scale.items()))
     if column.is_ordinal or _are_bands(words):
-        return Labelled(column, values, declined)
+        return Labelled(values, declined)
     cells = ["" if np.isnan(code) else labels.get(code, f"code {code:.15g}") for code in values.tolist()]
-    return Labelled(replace(column, cells=cells), np.full(len(values), np.nan), declined)
+    return Labelled(values, declined, cells=cells)

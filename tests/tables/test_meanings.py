@@ -84,6 +84,7 @@ def test_value_labels_tell_gaps_ratings_and_categories(program, tmp_path):
     assert any("Don't know" in note and "missing" in note for note in table.notes)
     kept = read_table(path, gaps="keep", keep=["region"], missing=["west"])
     np.testing.assert_array_equal(kept.values[:4, -1], [1, 2, np.nan, np.nan])
+    assert read_table(path, columns=["age", "region"], time_series=True).names == ("age", "region")
 
 
 @pytest.mark.parametrize("unit", ["%tm", "%tq", "%tw", "%th", "%tmCCYY-NN", "%tdDD/NN/CCYY", "%td"])
