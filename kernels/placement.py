@@ -4,7 +4,7 @@ import numpy as np
 
 from .program import Kind, Layer, Program
 
-_IN_PLACE = (Kind.MAP, Kind.COMBINE, Kind.NORM, Kind.SOFTMAX)
+_IN_PLACE = (Kind.MAP, Kind.COMBINE, Kind.NORM, Kind.SOFTMAX, Kind.GROUP_NORM)
 
 
 def _can_overwrite(layer: Layer, earlier: Layer) -> bool:

@@ -8,6 +8,10 @@
 #include <thread>
 #include <vector>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include "tasks.h"
 
 // The signature of GOMP_parallel, which the GNU, LLVM and Intel OpenMP runtimes all export.
@@ -19,6 +23,15 @@ typedef struct {
     DgParallel parallel;
     int32_t threads, instruction_set;
 } DgCpu;
+
+// A U-Net's workspace is too large for malloc to keep, and small pages' faults would take a tenth of each call.
+inline void prefer_huge_pages([[maybe_unused]] char* memory, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+    constexpr size_t kHugePage = size_t(1) << 21;
+    const size_t skipped = -reinterpret_cast<uintptr_t>(memory) % kHugePage;
+    if (bytes >= 4 * kHugePage) madvise(memory + skipped, (bytes - skipped) / kHugePage * kHugePage, MADV_HUGEPAGE);
+#endif
+}
 
 template <class Job>
 struct TaskQueue {
@@ -41,6 +54,7 @@ void run_tasks(const DgCpu& cpu, const Kernel<Job>& kernel, const Job& job) {
     const int64_t threads = workload.tasks > 1 ? cpu.threads : 1;
     const int64_t line = 64, stride = (workload.scratch_bytes + line - 1) / line * line;
     const std::unique_ptr<char[]> memory(new char[size_t(threads * stride + line)]);
+    prefer_huge_pages(memory.get(), size_t(threads * stride));
     char* aligned = memory.get() + (line - reinterpret_cast<uintptr_t>(memory.get()) % line) % line;
     TaskQueue<Job> queue{kernel, job, workload.tasks, stride, aligned};
     if (threads > 1 && cpu.parallel) return cpu.parallel(queue.work, &queue, unsigned(threads), 0);

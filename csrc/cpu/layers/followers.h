@@ -21,8 +21,9 @@ struct Followers {
     const DgOp *first, *end;
 
     Followers(const DgOp* leader, const DgOp* stop) : first(leader + 1), end(first) {
-        // A layer can only have the target of the one before it if it works in place.
-        while (end < stop && end->target == leader->target) ++end;
+        // A layer can only have the target of the one before it if it works in place. A group norm does,
+        // but needs all the cells first.
+        while (end < stop && end->target == leader->target && end->kind != DG_OP_GROUP_NORM) ++end;
     }
     DG_INLINE void run(Panel panel, int64_t first_cell, int64_t cells = 1) const {
         for (int64_t cell = first_cell; cell < first_cell + cells; ++cell)
