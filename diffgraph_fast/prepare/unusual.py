@@ -28,7 +28,10 @@ def _standing_apart(ordered: Floats, chance: float) -> NDArray[np.intp]:
     """
     gaps = -np.diff(ordered, axis=1) * np.arange(1, ordered.shape[1])
     few = max(int(gaps.shape[1] * _FEW / (_FEW + _TAIL)), 1)
-    usual = gaps[:, few:].mean(axis=1, keepdims=True)
+    tail = gaps[:, few:]
+    # Where values tie, a few gaps are wide and the rest are none, so their mean square counts too.
+    mean = tail.mean(axis=1, keepdims=True)
+    usual = np.maximum(mean, np.square(tail).mean(axis=1, keepdims=True) / (2 * mean).clip(min=1e-30))
     gaps, sizes = gaps[:, :few] / np.where(usual > 0, usual, np.inf), np.arange(1, few + 1)
     by_gap, together = np.exp(-gaps) * few, gammaincc(sizes, gaps.cumsum(axis=1)) * np.log(3 * few)
     counts = np.where(together.min(axis=1) < chance, together.argmin(axis=1) + 1, 0)
@@ -59,6 +62,7 @@ def rows_apart(values: Floats, scores: Singles) -> list[NDArray[np.intp]]:
     # Counts are spread within their step, or each step would be a gap.
     within = 0.5 + np.arange(values.shape[1]) * _GOLDEN % 1
     far = _furthest(distances + np.nan_to_num(steps, posinf=1) * within, _COLUMN_CHANCE)
+    far &= (distances > 0).mean(axis=1, keepdims=True) > _FEW + _TAIL  # or its tail is only its few values
     whole = counts > len(values) / 2
     squares = np.square(scores).sum(axis=0) / counts
     measures = np.array([squares, 1 / squares.clip(min=1e-12), np.abs(scores.sum(axis=0)) / counts]) * whole

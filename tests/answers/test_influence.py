@@ -4,6 +4,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.datasets import load_digits
 
 import diffgraph_fast as dg
 from diffgraph_fast.cli import main
@@ -59,7 +60,7 @@ def test_rows_keep_their_positions_when_others_are_dropped():
     assert str((ROWS + 30).tolist()) in note
 
 
-@pytest.mark.parametrize("kind", ["clean", "heavy tails", "counts", "floor"])
+@pytest.mark.parametrize("kind", ["clean", "heavy tails", "counts", "floor", "pixels"])
 def test_sound_tables_get_no_note(kind):
     rng = np.random.default_rng(1)
     values = {
@@ -67,6 +68,7 @@ def test_sound_tables_get_no_note(kind):
         "heavy tails": X / np.sqrt(rng.chisquare(2, (800, 1))),
         "counts": rng.poisson(np.exp(1.3 * X - 1.5 + 0.5 * rng.standard_normal((800, 1)))),
         "floor": X.clip(min=0),
+        "pixels": load_digits().data,
     }[kind]
     assert not notes_on(values)
 
