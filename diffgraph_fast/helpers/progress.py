@@ -4,19 +4,22 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from tqdm.auto import tqdm
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
 _DELAY, _TICK = 1.0, 0.5
-_open_bars: list[tqdm] = []
+_open_bars: list["tqdm"] = []
 
 
 @contextmanager
 def progress_bar(
     progress: bool | None, total: int | None, description: str, unit: str, **style: Any
-) -> Iterator[tqdm]:
+) -> Iterator["tqdm"]:
     """A bar if `progress` is true or, if it is None, for work of over a second that a person watches."""
+    from tqdm.auto import tqdm  # slow to load, and the command's --help shows no bar
+
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown, delay = watched if progress is None else progress, _DELAY * (progress is None)
     options = {"unit_scale": True, "leave": False, "miniters": 0, "smoothing": 0} | style
@@ -40,7 +43,7 @@ def progress_bar(
             _open_bars[:] = [other for other in _open_bars if other is not bar]
 
 
-def stage(progress: bool | None, name: str) -> AbstractContextManager[tqdm]:
+def stage(progress: bool | None, name: str) -> AbstractContextManager["tqdm"]:
     """For work that cannot be counted."""
     return progress_bar(progress, None, name, "", bar_format="{desc} [{elapsed}]")
 
