@@ -144,8 +144,8 @@ def sparse_counts(n: int, seed: int, dim: int) -> tuple[Array, csr_array]:
     return rng.poisson(np.exp(1.5 * X + log_rates)).astype(float), truth
 
 
-def gaussian_network(path: Path, n: int, seed: int) -> Sample:
-    """Rows of a linear Gaussian network in pgmpy's JSON, and the pattern of its precision."""
+def network_weights(path: Path) -> Array:
+    """Of a linear Gaussian network in pgmpy's JSON: the matrix that turns a row into white noise."""
     network = json.loads(path.read_text())
     names = network["nodes"]
     weights = np.eye(len(names))
@@ -154,6 +154,12 @@ def gaussian_network(path: Path, n: int, seed: int) -> Sample:
         for parent in node["parents"]:
             row[names.index(parent)] = -node["coefficients"][parent][0]
         row /= np.sqrt(node["variance"][0])
+    return weights
+
+
+def gaussian_network(path: Path, n: int, seed: int) -> Sample:
+    """Rows of such a network, and the pattern of its precision."""
+    weights = network_weights(path)
     return _gaussian(weights.T @ weights, n, np.random.default_rng(seed))
 
 

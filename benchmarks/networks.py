@@ -1,6 +1,5 @@
 """Published networks, and simulated tables with categories: ``python -m benchmarks.networks``."""
 
-import json
 import os
 import time
 import warnings
@@ -12,6 +11,7 @@ from scipy.linalg import block_diag
 from sklearn.metrics import average_precision_score
 
 import diffgraph_fast as dg
+from benchmarks.families import network_weights
 
 DATA = Path(os.environ.get("DIFFGRAPH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -25,16 +25,7 @@ def published(name):
 
 def gaussian_network(names, rows, seed):
     """Rows from the named linear Gaussian networks, side by side."""
-    blocks = []
-    for name in names:
-        network = json.loads((DATA / f"{name}.json").read_text())
-        nodes, factor = network["nodes"], np.eye(len(network["nodes"]))
-        for k, own in enumerate(map(network["cpds"].get, nodes)):
-            for parent in own["parents"]:
-                factor[k, nodes.index(parent)] = -own["coefficients"][parent][0]
-            factor[k] /= np.sqrt(own["variance"][0])
-        blocks.append(factor)
-    factor = block_diag(*blocks)
+    factor = block_diag(*(network_weights(DATA / f"{name}.json") for name in names))
     table = np.linalg.solve(factor, np.random.default_rng(seed).standard_normal((len(factor), rows))).T
     return pd.DataFrame(table), (np.abs(factor.T @ factor) > 1e-9) & ~np.eye(len(factor), dtype=bool)
 
