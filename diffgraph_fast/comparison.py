@@ -72,11 +72,9 @@ def compare(a: DiffusionGraph, b: DiffusionGraph, *, fdr: float = 0.05) -> list[
         parts = [each.at(slice(None), fit.coordinates_of(nodes)) for each, fit, nodes in own]
         return _with_shared_codes(parts, (a, b), places)
 
-    samples, is_confounded = (
-        aligned(*(fit.scores for fit in fits)),
-        a._result.is_confounded or b._result.is_confounded,
-    )
-    wholes = aligned(*(fit.all_scores or fit.scores for fit in fits))
+    samples, is_long = aligned(*(fit.scores for fit in fits)), any(fit.all_scores for fit in fits)
+    wholes = aligned(*(fit.all_scores or fit.scores for fit in fits)) if is_long else ()
+    is_confounded = a._result.is_confounded or b._result.is_confounded
     verdicts = differences(samples[0], samples[1], pairs, is_confounded, wholes)
     found = []
     for k in np.flatnonzero(verdicts.q_values <= fdr):
@@ -137,7 +135,6 @@ def _shared_columns(a: DiffusionGraph, b: DiffusionGraph) -> tuple[list[str | in
         raise ValueError("the two graphs must have at least two varying columns with the same names")
     if rest := sorted({*names[0], *names[1]} - set(shared), key=str):
         notice(
-            f"compared without {listed(rest, range(len(rest)))}, which are absent or constant in a group, "
-            "or share no levels"
+            f"compared without {listed(rest)}, which are absent or constant in a group, or share no levels"
         )
     return shared, np.array([[each[name] for name in shared] for each in positions])

@@ -225,11 +225,8 @@ class DiffusionGraph(BaseEstimator):
 
     def fit(self, X: ArrayLike | Table, y: object = None) -> "DiffusionGraph":
         """Fit to images, (n, C, H, W), or a table: an array, data frame, pyarrow table or AnnData."""
-        for fitted in (
-            "adjacency_",
-            "stats_",
-            "scores_",
-        ):  # a fit that fails must not pass for the one before it
+        # A fit that fails must not pass for the one before it.
+        for fitted in ("adjacency_", "stats_", "scores_"):
             self.__dict__.pop(fitted, None)
         device = self._device(X)
         adjustments = Adjustments.checked(self.adjust, self.group, self.time_series, self.compositional)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from ..helpers.trouble import Terms, notice
+from ..prepare.columns import conditioning_options
 from ..prepare.rows import Rows
 from .edges import Edge
 
@@ -20,8 +21,5 @@ def notice_hub(edges: Sequence[Edge], rows: Rows) -> None:
         notice(
             f"the category {name!r} is linked to {degrees[name]:,} of the {others:,} other columns, and may "
             "be a true hub",
-            Terms(
-                choice.format(f"adjust=[{name!r}]", f"group={name!r}"),
-                choice.format(f"--adjust {str(name)!r}", f"--group {str(name)!r}"),
-            ),
+            Terms.filled(choice, *conditioning_options(name)),
         )

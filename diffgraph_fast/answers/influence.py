@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ..helpers.trouble import Terms, notice
-from ..independence.gcm import NEGLIGIBLE, run_tests
+from ..independence.gcm import deviate_sizes, run_tests
 from ..independence.retests import Retests
 from ..independence.verdicts import Verdicts
 from ..prepare.columns import listed, listed_pairs
@@ -39,10 +39,10 @@ def notice_influence(prepared: Prepared, verdicts: Verdicts, fdr: float) -> None
     # The suspects' own columns come first.
     columns = np.array(list(dict.fromkeys([*suspects.ravel().tolist(), *range(len(scores.values))])))
     columns = np.sort(columns[scores.levels[columns] == 0][:_MOST_COLUMNS])
-    rows = np.arange(len(prepared.rows.values)) if prepared.sampled is None else prepared.sampled
-    values = np.ascontiguousarray(prepared.rows.values[np.ix_(rows, prepared.node_of[columns])].T)
     if not len(suspects) or not len(columns):
         return
+    rows = np.arange(len(prepared.rows.values)) if prepared.sampled is None else prepared.sampled
+    values = np.ascontiguousarray(prepared.rows.values[np.ix_(rows, prepared.node_of[columns])].T)
 
     def lost(changed: Scores, bar: float) -> list[tuple[str | int, ...]]:
         gone = _gone(scores, changed, edges, suspects, verdicts.is_confounded, bar)
@@ -75,8 +75,7 @@ def _gone(
         with torch.autocast("cpu", enabled=False):
             tests = run_tests(*Retests(len(each.values), edges, pairs, is_confounded).on(each))
         # A pair that can no longer be tested has not been shown to go.
-        p_values = np.array([test.p_value * test.is_possible for test in tests])
-        return np.asarray(-ndtri(p_values.clip(NEGLIGIBLE, 1) / 2))
+        return deviate_sizes(np.array([test.p_value * test.is_possible for test in tests]))
 
     after = sizes(changed, suspects)
     if not (faded := after < -ndtri(_GONE / 2)).any():

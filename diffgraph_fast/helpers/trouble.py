@@ -11,6 +11,11 @@ class Terms(NamedTuple):
     python: str
     shell: str
 
+    @classmethod
+    def filled(cls, sentence: str, *options: "Terms") -> "Terms":
+        """The `sentence` for both users, with one of the `options` at each ``{}``."""
+        return cls(*(sentence.format(*own) for own in zip(*options, strict=True)))
+
 
 class Trouble(Exception):
     def __init__(self, cause: str | Terms, remedy: str | Terms = "") -> None:

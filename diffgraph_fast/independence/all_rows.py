@@ -83,20 +83,18 @@ def _screened(
     advance: Callable[[float], object],
 ) -> NDArray[np.int64]:
     (dim, count), first = whole.values.shape, 0
-    neighbours, residuals = (
-        neighbours_in(dim, edges),
-        torch.empty(dim, 1, count, dtype=torch.float32, device="cpu"),
-    )
+    neighbours = neighbours_in(dim, edges)
+    residuals = torch.empty(dim, 1, count, dtype=torch.float32, device="cpu")
     for rows in batches:
         basis = Basis(whole.at(rows))
         given = [tuple(sorted(own))[: basis.max_given] * (len(own) <= HUB) for own in neighbours]
         screen = Screen(basis, Confounders(basis.functions) if is_confounded else None, only_linear=True)
-        residuals[:, 0, first : (first := first + len(rows))] = screen.residuals(given)
+        residuals[:, 0, first : first + len(rows)] = screen.residuals(given)
+        first += len(rows)
         advance(1 / len(batches))
     level, everything = min(2 * _CHANCE_PAIRS / dim**2, _EDGE), residuals.new_ones(dim, dtype=torch.bool)
-    return strongest_partners(residuals, [1], level, _PARTNERS, everything, torch.from_numpy(edges))[
-        0
-    ].numpy()
+    pairs = strongest_partners(residuals, [1], level, _PARTNERS, everything, torch.from_numpy(edges))[0]
+    return pairs.numpy()
 
 
 def _sums(basis: Basis, jobs: Sequence[tuple[Columns, ...]], confounders: Confounders | None) -> Floats:

@@ -43,6 +43,11 @@ class Test(NamedTuple):
     is_possible: bool = True  # false if missing values leave too few rows
 
 
+def deviate_sizes(p_values: Floats) -> Floats:
+    """The size of the normal deviate that has each two-sided p-value."""
+    return np.asarray(-special.ndtri(p_values.clip(NEGLIGIBLE, 1) / 2))
+
+
 def group_sizes(basis: Basis) -> list[int]:
     return [
         k for k in _GROUP_WEIGHTS if k == 1 or (k <= basis.terms and k * k * _ROWS_PER_PRODUCT <= basis.rows)

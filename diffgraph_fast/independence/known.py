@@ -1,6 +1,5 @@
 """Pairs that the user knows to be edges, or not to be."""
 
-import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..engine.views import positions_in
 from ..helpers.trouble import InputError
-from ..prepare.columns import Name, listed
+from ..prepare.columns import Name, is_position, listed
 
 Pairs = NDArray[np.int64]
 _NONE = np.empty((0, 2), dtype=np.int64)
@@ -40,16 +39,9 @@ def _pairs(parameter: str, given: Any, names: Sequence[Name]) -> Pairs:
     def place_of(column: object) -> int:
         if isinstance(column, str) and column in places:
             return places[column]
-        if (
-            isinstance(column, numbers.Integral)
-            and not isinstance(column, bool)
-            and 0 <= int(column) < len(names)
-        ):
+        if is_position(column, len(names)):
             return int(column)
-        raise InputError(
-            f"{parameter}: the graph has no column {column!r}",
-            f"there are {listed(names, range(len(names)))}",
-        )
+        raise InputError(f"{parameter}: the graph has no column {column!r}", f"there are {listed(names)}")
 
     for pair in () if given is None else given.to_numpy() if hasattr(given, "columns") else given:
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:

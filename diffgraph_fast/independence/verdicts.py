@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.special import ndtri
 from scipy.stats import binom
 
 from ..engine.stats import Stats
@@ -20,7 +19,7 @@ from ..prepare.scores import Scores
 from ..selection.rules import MIN_STRENGTH, Adjacency, edges_and_scores, relative_strength
 from .all_rows import AllRows, on_all_rows
 from .basis import Basis
-from .gcm import NEGLIGIBLE
+from .gcm import NEGLIGIBLE, deviate_sizes
 from .known import Known
 from .search import Outcome, Proposals, edge_p_values
 from .separators import Pair
@@ -48,7 +47,7 @@ class Verdicts(NamedTuple):
             _stratified_q_values(outcome, dim * (dim - 1) // 2),
             outcome.pairs[outcome.impossible],
         )
-        sizes = -ndtri(outcome.p_values.clip(NEGLIGIBLE, 1) / 2)
+        sizes = deviate_sizes(outcome.p_values)
         sizes = np.maximum(sizes, np.sqrt(rows * outcome.strengths) * (outcome.p_values <= NEGLIGIBLE))
         return cls(outcome.pairs, adjusted, adjusted < 0, untested, outcome.is_confounded, sizes)
 

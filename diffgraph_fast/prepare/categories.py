@@ -102,22 +102,16 @@ def coded(
     if censored:
         notice(censoring_note(censored))
     if unusable:
-        notice(f"left out {_listed(unusable)}: text is a node only if it has a few values that repeat")
+        notice(f"left out {listed(unusable)}: text is a node only if it has a few values that repeat")
     if copies := _copies(values, [name for name in found if name not in named]):
-        notice(
-            f"left out {_listed(copies)}, since another column holds the same categories under other names"
-        )
+        notice(f"left out {listed(copies)}, since another column holds the same categories under other names")
     values = {name: column for name, column in values.items() if name not in copies}
     if pooled := [name for name, category in found.items() if category.pooled and name not in copies]:
         notice(
-            f"pooled the rare levels of {_listed(pooled)} into one: a level needs {FEWEST_ROWS} rows, and a "
+            f"pooled the rare levels of {listed(pooled)} into one: a level needs {FEWEST_ROWS} rows, and a "
             f"category has at most {MAX_LEVELS} levels"
         )
     return values, tuple(found[name]._replace(column=k) for k, name in enumerate(values) if name in found)
-
-
-def _listed(names: list[Name]) -> str:
-    return listed(names, range(len(names)))
 
 
 def _copies(values: dict[Name, Floats], categories: list[Name]) -> list[Name]:

@@ -3,8 +3,10 @@
 import csv
 import hashlib
 import io
+import numbers
 import shlex
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,9 +29,24 @@ LEAVE_OUT_OR_SHARES = Terms(
 )
 
 
-def listed(names: Sequence[str | int], columns: Sequence[int] | NDArray[np.intp], most: int = 8) -> str:
+def listed(
+    names: Sequence[str | int], columns: Sequence[int] | NDArray[np.intp] | None = None, most: int = 8
+) -> str:
+    columns = range(len(names)) if columns is None else columns
     shown = ", ".join(repr(names[column]) for column in columns[:most])
     return shown + (f" and {len(columns) - most} more" if len(columns) > most else "")
+
+
+def is_position(column: object, count: int) -> TypeGuard[int]:
+    return isinstance(column, numbers.Integral) and not isinstance(column, bool) and 0 <= int(column) < count
+
+
+def conditioning_options(name: Name) -> tuple[Terms, Terms]:
+    """How to adjust for a column, and how to group by it."""
+    return (
+        Terms(f"adjust=[{name!r}]", f"--adjust {str(name)!r}"),
+        Terms(f"group={name!r}", f"--group {str(name)!r}"),
+    )
 
 
 def varying_columns(X: Floats) -> NDArray[np.bool_]:
@@ -41,7 +58,7 @@ def varying_columns(X: Floats) -> NDArray[np.bool_]:
 
 def constant_columns_note(names: Sequence[str | int], adjusted: bool) -> Note:
     given = " given the covariates" if adjusted else ""
-    return Note(f"constant{given}, so without edges: {listed(names, range(len(names)), most=50)}")
+    return Note(f"constant{given}, so without edges: {listed(names, most=50)}")
 
 
 def modelled_columns(

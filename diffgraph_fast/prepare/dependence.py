@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..helpers.trouble import Terms, notice
 from ..tables.categories import FEWEST_ROWS, MAX_LEVELS, as_labels
-from .columns import Name, listed
+from .columns import Name, conditioning_options, listed
 from .covariates import Covariates, codes_of, level_effects, smooth_functions
 from .marginals import Floats, normal_scores, standardised
 from .rows import Adjustments, Rows
@@ -96,7 +96,7 @@ def notice_dependence(
         notice(
             f"rows are not independent: each resembles the one before it (autocorrelation), in "
             f"{listed(rows.names, columns[found])}",
-            Terms(choice.format("time_series=True", "group"), choice.format("--time-series", "--group NAME")),
+            Terms.filled(choice, Terms("time_series=True", "--time-series"), Terms("group", "--group NAME")),
         )
 
 
@@ -199,11 +199,12 @@ def _notice_labels(
         choice = "if they are codes, pass {} to keep them in the graph, or {} to condition on them"
         flag = repr(",".join(str(name + 1 if isinstance(name, int) else name) for name in unordered))
         notice(
-            f"the values of {listed(unordered, range(len(unordered)))} look like unordered codes: other "
+            f"the values of {listed(unordered)} look like unordered codes: other "
             "columns go up and down along them, so taking them as amounts can give false edges",
-            Terms(
-                choice.format(f"categorical={unordered}", f"adjust={unordered}"),
-                choice.format(f"--categorical {flag}", f"--adjust {flag}"),
+            Terms.filled(
+                choice,
+                Terms(f"categorical={unordered}", f"--categorical {flag}"),
+                Terms(f"adjust={unordered}", f"--adjust {flag}"),
             ),
         )
     if best is None:
@@ -215,19 +216,12 @@ def _notice_labels(
     cause = (
         f"the {levels:,} values of {name!r} shift {listed(rows.names, shifted)}, which can give false edges"
     )
-    adjust = Terms(f"adjust=[{name!r}]", f"--adjust {str(name)!r}")
-    group = Terms(f"group={name!r}", f"--group {str(name)!r}")
+    adjust, group = conditioning_options(name)
     in_runs = np.count_nonzero(np.diff(codes)) < 2 * levels
     if adjustments.group is None and (_SUBJECT_NAME.fullmatch(str(name)) or levels > (8 if in_runs else 20)):
-        remedy = Terms(
-            *(
-                f"for the links within each, pass {a} if they are subjects, or {b} if batches"
-                for a, b in zip(group, adjust, strict=True)
-            )
-        )
+        choice = "for the links within each, pass {} if they are subjects, or {} if batches"
+        remedy = Terms.filled(choice, group, adjust)
     else:
-        remedy = Terms(
-            *(f"pass {flag} for the links that remain within each of its values" for flag in adjust)
-        )
+        remedy = Terms.filled("pass {} for the links that remain within each of its values", adjust)
     notice(cause, remedy)
     return codes

@@ -113,7 +113,7 @@ def with_missing_handled(rows: Rows, adjustments: Adjustments, missing: str) -> 
     if missing == "raise":
         culprits += [rows.names[column] for column in np.flatnonzero(gaps.any(axis=0))]
         raise InputError(
-            f"X contains NaN, in columns {listed(culprits, range(len(culprits)))}",
+            f"X contains NaN, in columns {listed(culprits)}",
             f"pass missing='use' to use every cell, or missing='drop' to leave out those "
             f"{incomplete.sum()} rows",
         )
@@ -123,7 +123,7 @@ def with_missing_handled(rows: Rows, adjustments: Adjustments, missing: str) -> 
         incomplete = np.any([np.zeros(len(gaps), dtype=bool), *unknown.values()], axis=0)
     if missing == "use" and incomplete.any():
         cause = "shares need whole rows" if gaps.any() and adjustments.compositional else ""
-        cause = cause or f"they have no value for {listed(culprits, range(len(culprits)))}"
+        cause = cause or f"they have no value for {listed(culprits)}"
         notice(f"left out {incomplete.sum():,} of {len(gaps):,} rows, since {cause}")
     if adjustments.time_series:
         # A dropped row stays as NaN, so that the rows on either side are not taken to be consecutive.

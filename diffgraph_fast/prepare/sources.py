@@ -19,7 +19,7 @@ from ..tables import Table
 from ..tables.annotated import as_column
 from ..tables.categories import Category, as_labels
 from .categories import as_rating, coded, is_labelled
-from .columns import Name, listed
+from .columns import Name, is_position, listed
 from .rows import Adjustments, Rows, check_enough, with_missing_handled
 from .totals import refuse_matrices
 
@@ -44,7 +44,7 @@ def rows_to_fit(
     if is_table and missing == "raise" and X.categories and not np.isnan(X.values).any():
         missing = "use"  # `read_table` drops rows only for gaps in numbers
     extra = X.categories if is_table and not transpose and categorical is not None else ()
-    named = [_name_of(rows, name, "categorical") for name in categorical or ()]
+    named = _categorical_names(rows, categorical) if categorical else []
     rows = _with_covariates(rows, adjustments.columns) if adjustments.columns else rows
     if categorical is not None:
         rows = _with_categories(
@@ -124,19 +124,16 @@ def _labelled(X: Any) -> list[Name]:
     return [str(name) for name in getattr(X, "columns", ()) if is_labelled(X[name])]
 
 
-def _name_of(rows: Rows, column: Name, parameter: str) -> Name:
-    names = list(_columns_of(rows))
-    if isinstance(column, str) and (column in names or column in rows.covariates):
-        return column
-    if (
-        isinstance(column, numbers.Integral)
-        and not isinstance(column, bool)
-        and 0 <= int(column) < len(names)
-    ):
-        return names[int(column)]
-    raise InputError(
-        f"{parameter}: there is no column {column!r}", f"there are {listed(names, range(len(names)))}"
-    )
+def _categorical_names(rows: Rows, categorical: Sequence[Name]) -> list[Name]:
+    names, named = list(_columns_of(rows)), list[Name]()
+    for column in categorical:
+        if isinstance(column, str) and (column in names or column in rows.covariates):
+            named.append(column)
+        elif is_position(column, len(names)):
+            named.append(names[column])
+        else:
+            raise InputError(f"categorical: there is no column {column!r}", f"there are {listed(names)}")
+    return named
 
 
 def _with_categories(rows: Rows, extra: Sequence[Name], named: list[Name], adjustments: Adjustments) -> Rows:
@@ -158,10 +155,7 @@ def _with_categories(rows: Rows, extra: Sequence[Name], named: list[Name], adjus
             raise InputError("categorical does not combine with time_series or compositional")
         unordered = [name for name in (*labelled, *extra) if as_rating(columns[name]) is None]
         if unordered:
-            notice(
-                f"left out {listed(unordered, range(len(unordered)))}: time series and shares take no "
-                "categories"
-            )
+            notice(f"left out {listed(unordered)}: time series and shares take no categories")
         columns = {name: column for name, column in columns.items() if name not in unordered}
     values, categories = coded(columns, [*labelled, *extra], named)
     names = list(values) if has_names or len(values) < len(columns) else []
@@ -268,7 +262,7 @@ def _with_covariates(rows: Rows, wanted: Sequence[Name]) -> Rows:
             position = int(name)
         else:
             known = [*covariates, *names]
-            raise InputError(f"there is no column {name!r}", f"there are {listed(known, range(len(known)))}")
+            raise InputError(f"there is no column {name!r}", f"there are {listed(known)}")
         covariates[name] = as_column(matrix[names[position]] if is_frame else matrix[:, position])
         taken.add(position)
     kept = [position for position in range(len(names)) if position not in taken]

@@ -51,7 +51,7 @@ def notice_shares(values: Floats) -> bool:
         return False
     notice(
         f"every row sums to about {totals.mean():.3g}, and a fixed total links all of its shares",
-        Terms(*(f"pass {flag} for the graph of the amounts behind the shares" for flag in _COMPOSITIONAL)),
+        Terms.filled("pass {} for the graph of the amounts behind the shares", _COMPOSITIONAL),
     )
     return True
 
@@ -74,7 +74,7 @@ def _notice_depths(sample: Floats) -> None:
         notice(
             f"these are counts that rise and fall with their row's total, which varies widely ({low:,.0f} to "
             f"{high:,.0f} in most rows)",
-            Terms(*map(choice.format, _COMPOSITIONAL)),
+            Terms.filled(choice, _COMPOSITIONAL),
         )
 
 

@@ -41,8 +41,7 @@ def choose_categories(
     found = {}
     for converted, role in candidates:
         if (name := converted.column.name) in named or role is Role.TEXT:
-            in_words = converted.word_rows or converted.truth_values or converted.ratings
-            labels = labels_of(converted, missing) if in_words else as_labels(converted.values)
+            labels = labels_of(converted, missing) if converted.has_words else as_labels(converted.values)
             if name in named or looks_categorical(name, labels):
                 found[name] = labels
                 note_near_twins(name, labels, notes)

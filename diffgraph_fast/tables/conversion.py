@@ -41,6 +41,10 @@ class Converted:
     declined: tuple[str, ...] = ()  # value labels that were taken as gaps
     codes: "Converted | None" = None  # the numbers behind a category's value labels
 
+    @property
+    def has_words(self) -> bool:
+        return bool(self.word_rows or self.truth_values or self.ratings)
+
     @cached_property
     def is_text(self) -> bool:
         n_numbers = int(np.count_nonzero(~np.isnan(self.values)))

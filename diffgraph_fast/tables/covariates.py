@@ -49,8 +49,7 @@ def requested_covariate(
 ) -> NDArray:
     if role is Role.DATE and converted.word_rows and (readings := day_numbers(converted.column.cells)):
         return readings[0]
-    in_words = converted.word_rows or converted.truth_values or converted.ratings
-    if in_words and not np.nansum(converted.values % 1):
+    if converted.has_words and not np.nansum(converted.values % 1):
         note_near_twins(converted.column.name, labels := labels_of(converted, missing), notes)
         return labels
     check_numeric(frame, converted)

@@ -95,7 +95,9 @@ def read_h5ad(path: Path, notes: list[str]) -> Frame:
             check_bytes(size, "the unpacked file")
             stated = file["X"].attrs.get("shape", file["X"].attrs.get("h5sparse_shape"))
             rows, columns = file["X"].shape if stated is None else stated
-            check_counts(rows=rows, columns=columns if columns > _MAX_LISTED_COLUMNS else 0)
+            check_counts(rows=rows)
+            if columns > _MAX_LISTED_COLUMNS:
+                check_counts(columns=columns)
             if is_old:
                 whole = anndata.read_h5ad(path)
                 matrix, obs, var = whole.X, whole.obs, whole.var

@@ -11,7 +11,7 @@ from diffgraph_fast.cli import main
 from diffgraph_fast.prepare.marginals import normal_scores
 from diffgraph_fast.prepare.unusual import rows_apart, spikes
 
-X, TRUTH = dg.datasets.gaussian_pairs(800, 10, seed=5)
+X = dg.datasets.gaussian_pairs(800, 10, seed=5)[0]
 ROWS = np.arange(7, 800, 57)
 
 

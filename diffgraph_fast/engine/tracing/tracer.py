@@ -81,6 +81,9 @@ def _reason(error: Exception) -> str:
     return f"does what the tracer cannot follow: {type(error).__name__}, {str(error).partition(chr(10))[0]}"
 
 
+_LEFT_TO_PYTORCH = "has a layer that this backend leaves to PyTorch and cuDNN"
+
+
 class _Rules(Products, Spatial):
     pass
 
@@ -154,7 +157,7 @@ class _Operators(LightDispatchMode):
             known = len(self.builder.layers)
             codes, place = self._computed(func, plain, args, kwargs)
             if any(layer.kind not in self._kinds for layer in self.builder.layers[known:]):
-                raise UntraceableError("has a layer that this backend leaves to PyTorch and cuDNN")
+                raise UntraceableError(_LEFT_TO_PYTORCH)
             return lambda result: self._write(result, codes, place)
         return lambda result: shadows.set_twin(result, twin)
 
@@ -179,7 +182,7 @@ class _Operators(LightDispatchMode):
         if name == "_local_scalar_dense":
             raise UntraceableError("reads a number that depends on x into Python")
         if "attention" in name:
-            raise UntraceableError("has a layer that this backend leaves to PyTorch and cuDNN")
+            raise UntraceableError(_LEFT_TO_PYTORCH)
         return self._rules.elementwise(name, args, kwargs)
 
 
